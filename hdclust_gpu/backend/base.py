@@ -1,0 +1,68 @@
+"""The interface that the CPU and the GPU both implement."""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+#: A NumPy or a CuPy array, whichever the backend in use holds.
+Array: TypeAlias = Any
+
+
+def on_device(array: object) -> bool:
+    """Tell whether `array` is a CuPy array, without importing CuPy."""
+    return type(array).__module__.partition(".")[0] == "cupy"
+
+
+def to_host(array: Array) -> np.ndarray:
+    """Return `array` as a NumPy array. On a GPU this waits for the device."""
+    return array.get() if on_device(array) else np.asarray(array)
+
+
+class Backend(ABC):
+    """An array library and the few solvers that differ between devices."""
+
+    #: "cpu" or "gpu".
+    name: str
+    #: The device in words, for results and messages.
+    device: str
+    #: The array module: `numpy` or `cupy`.
+    xp: Any
+
+    to_host = staticmethod(to_host)
+
+    @abstractmethod
+    def asarray(self, array: Array, dtype: Any = np.float64) -> Array:
+        """Return `array` here, C-contiguous and of `dtype`. Copies only when it must."""
+
+    @abstractmethod
+    def batch_values(self) -> int:
+        """Return how many float64 values one task should work on, scratch not counted."""
+
+    @abstractmethod
+    def capacity(self) -> int:
+        """Return the bytes that arrays of this backend may still take."""
+
+    @abstractmethod
+    def release_memory(self) -> None:
+        """Give back cached memory, after an allocation has failed."""
+
+    @abstractmethod
+    def kmeans(self, points: Array, n_clusters: int, n_init: int, seed: int) -> np.ndarray:
+        """Return the host labels of the best of `n_init` k-means runs on the rows of `points`."""
+
+    @abstractmethod
+    def leading_eigenvectors(self, symmetric: Array, count: int) -> tuple[Array, Array]:
+        """Return the `count` largest eigenvalues, falling, and their vectors as columns."""
+
+    def left_singular_vectors(self, points: Array, count: int) -> tuple[Array, Array]:
+        """Return the `count` largest singular values and their left vectors, with free signs.
+
+        The decomposition is on the shorter side. A vector beyond the rank is arbitrary.
+        """
+        xp = self.xp
+        wide = points.shape[0] <= points.shape[1]
+        gram = points @ points.T if wide else points.T @ points
+        squares, vectors = self.leading_eigenvectors(gram, count)
+        values = xp.sqrt(xp.maximum(squares, 0.0))
+        return values, vectors if wide else points @ vectors / xp.where(values > 0, values, 1.0)

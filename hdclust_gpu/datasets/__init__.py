@@ -1,0 +1,1 @@
+"""Generators of data with known clusters, most of them from the papers."""

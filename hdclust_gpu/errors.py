@@ -1,0 +1,55 @@
+"""What the package raises and warns of, and the checks of plain arguments."""
+
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and the cure."""
+
+
+class BackendError(RuntimeError):
+    """The GPU or cluster that was asked for cannot be used."""
+
+
+class HdclustWarning(UserWarning):
+    """The result stands, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    """Issue an `HdclustWarning` that points at the first caller outside the package."""
+    package = str(Path(__file__).parent) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HdclustWarning, stacklevel=level)
+
+
+def check_choice(name: str, value: Any, allowed: Collection[str | None]) -> None:
+    """Raise unless `value` is one of `allowed`."""
+    if not (value is None or isinstance(value, str)) or value not in allowed:
+        options = ", ".join(map(repr, allowed))
+        raise InputError(f"{name} must be one of {options}, but it is {value!r}.")
+
+
+def check_integer(name: str, value: Any, minimum: int) -> None:
+    """Raise unless `value` is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(
+            f"{name} must be a whole number of at least {minimum}, but it is {value!r}."
+        )
+
+
+def check_number(name: str, value: Any, low: float, high: float, *, closed: bool = False) -> None:
+    """Raise unless `value` lies between `low` and `high`; the ends count only if `closed`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if low <= number <= high if closed else low < number < high:
+            return
+    bounds = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
+    raise InputError(f"{name} must be a number {bounds}, but it is {value!r}.")

@@ -1,0 +1,1 @@
+"""The whole job: transform, screen, cluster, test."""

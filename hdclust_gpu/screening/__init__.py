@@ -1,0 +1,1 @@
+"""Per-feature scores, their thresholds, and the scikit-learn selectors."""
