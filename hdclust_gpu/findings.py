@@ -1,0 +1,157 @@
+"""What a run found, as plain data: the pipeline fills it, and writers and figures read it."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: "gradient" is structure beyond one Gaussian that shows no valley between groups.
+Verdict: TypeAlias = Literal[
+    "significant", "gradient", "not significant", "too small", "not tested"
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One group of samples and the test of whether it falls into two.
+
+    Attributes
+    ----------
+    parent : int
+        Position, in the same list, of the split that made this group; -1 for all samples.
+    left, right : tuple of int
+        The final clusters on each side. Where the group was left whole, `left` holds its
+        one cluster and `right` is empty.
+    sizes : (int, int)
+        Samples on each side of the split that was tested; (n, 0) if there was none.
+    verdict : str
+    test : str
+        The kind of test, in words, such as "SigClust on all features".
+    statistic : float
+        What was compared with `null_distribution`. Smaller means better separated.
+    pvalue, cutoff : float
+        A split is significant when `pvalue` is at most `cutoff`. NaN if untested.
+    n_tested : int
+        Samples that the test used; fewer than the group has if it ran on a subsample.
+    features : tuple of int
+        Positions of the features that separate the sides most, strongest first.
+    null_distribution : ndarray
+        The statistic of each replicate.
+    details : dict
+        Further named numbers or words that belong to this kind of test.
+    """
+
+    parent: int
+    left: tuple[int, ...]
+    right: tuple[int, ...]
+    sizes: tuple[int, int]
+    verdict: Verdict
+    test: str
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    cutoff: float = np.nan
+    n_tested: int = 0
+    features: tuple[int, ...] = ()
+    null_distribution: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
+    details: dict[str, float | int | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """A bounded excerpt of the transformed data, from which figures are drawn.
+
+    Attributes
+    ----------
+    samples : ndarray of int
+        Positions of the samples kept: all of them, or a draw that includes every cluster.
+    features : ndarray of int
+        Positions of the features kept, the most telling first.
+    values : ndarray of shape (len(samples), len(features))
+    embedding : ndarray of shape (len(samples), 2)
+        The first two principal components of the standardised selected features.
+    """
+
+    samples: np.ndarray
+    features: np.ndarray
+    values: np.ndarray
+    embedding: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings:
+    """Everything that a result folder holds.
+
+    Attributes
+    ----------
+    task : {"run", "screen", "test"}
+        Clustering, screening alone (all samples are then in cluster 0), or an audit of labels.
+    method : str
+        "rotation", "ifpca", "cosci", "scamp", "spc", "isspc", "shc" or "audit"; for a
+        screening, "ks", "cosci" or "dip".
+    samples : DataFrame
+        A row per input sample: `sample`, `cluster` (-1 is noise), and where they exist `name`
+        and `confidence` (SCAMP), `nearest` (SPC, ISSPC), `given` (audit), `known`, `batch`.
+    features : DataFrame
+        A row per input feature: `feature`, `score`, `selected`, `reason` (why it was left out,
+        else empty), and where they exist `symbol` and `pvalue`.
+    score : str
+        What the scores are: "KS", "COSCI" or "dip".
+    threshold : float or None
+        The least selected score, where selection is by one threshold.
+    tests : tuple of Split
+        Parents come before their children. Empty for methods that test nothing.
+    markers : DataFrame
+        Per cluster, its most distinctive features: `cluster`, `feature`, `effect` (its mean
+        less that of the other samples, in standard deviations).
+    cluster_names : tuple of str
+        SCAMP's name for each cluster; otherwise empty.
+    steps : tuple of str
+        Sentences that say what was done to the data, in order.
+    cautions : tuple of str
+        Sentences that the reader must see beside the answer.
+    record : dict
+        Plain JSON values: `settings`, `transform`, `seed`, `device`, `versions`, `input`
+        (`name`, `format`, `sha256`), `agreement` (`ari`, `n_compared`) when classes were
+        known, and `details` of the method.
+    sketch : Sketch
+    """
+
+    task: str
+    method: str
+    samples: "pd.DataFrame"
+    features: "pd.DataFrame"
+    score: str
+    threshold: float | None
+    tests: tuple[Split, ...]
+    markers: "pd.DataFrame"
+    cluster_names: tuple[str, ...]
+    steps: tuple[str, ...]
+    cautions: tuple[str, ...]
+    record: dict[str, Any]
+    sketch: Sketch
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each sample's cluster, from 0 by falling size; -1 is noise."""
+        return self.samples["cluster"].to_numpy()
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, noise not counted."""
+        return int(self.labels.max()) + 1
+
+    @property
+    def splits(self) -> "pd.DataFrame":
+        """A row per tested group: its sides, p-value, cutoff, kind of test and driving features."""
+        import pandas as pd
+
+        names = self.features["feature"].to_numpy()
+        plain = "parent left right sizes verdict pvalue cutoff statistic test n_tested".split()
+        rows = [
+            [*(getattr(split, name) for name in plain), tuple(names[list(split.features)])]
+            for split in self.tests
+        ]
+        return pd.DataFrame(rows, columns=[*plain, "features"])
