@@ -1,5 +1,11 @@
-"""The Kolmogorov-Smirnov distance of each feature from its own normal fit."""
+"""The Kolmogorov-Smirnov distance of each feature from its own normal fit, without a sort.
 
+Values are counted into bins so fine that the normal expects less than one sample in each.
+Within such a bin only the least and the greatest value can hold the largest gap, and the
+counts alone show which few bins need looking at.
+"""
+
+import functools
 import math
 
 import numpy as np
@@ -7,12 +13,12 @@ import numpy as np
 from hdclust_gpu.backend.base import Array
 from hdclust_gpu.backend.kernels import jit, kernel_pair
 
-_REACH = 3.0  # The inner bins cover this many standard deviations on each side.
-_MAX_BINS = 2**14
-_SLACK = 1e-6  # In samples: more than rounding can move a value across a bin's edge.
+# Bins are even in z / sqrt(_SPREAD + z^2), where the normal's density is at most 1.3 times flat.
+_SPREAD = 2.5
+_BINS_PER_SAMPLE = 1.35
 
 
-@jit
+@jit(inline="always")
 def _normal_cdf(z: float) -> float:
     return 0.5 * math.erfc(-z * math.sqrt(0.5))
 
@@ -25,7 +31,7 @@ def _sum(values: np.ndarray) -> float:
     return total
 
 
-@jit
+@jit(_nrt=False)
 def _standardise(row: np.ndarray, n_zeros: int, z: np.ndarray) -> tuple[bool, float]:
     """Fill `z` with the standardised row; return (whether it varies, the z of a zero)."""
     width = len(row)
@@ -35,7 +41,7 @@ def _standardise(row: np.ndarray, n_zeros: int, z: np.ndarray) -> tuple[bool, fl
     for i in range(width):
         z[i] = abs(row[i] - origin)
     size = _sum(z) / n
-    if not size >= 2.3e-308:
+    if not 2.3e-308 <= size < np.inf:
         return False, 0.0
     unit = 1.0 / size  # Keeps the squares clear of overflow and underflow.
     for i in range(width):
@@ -50,99 +56,86 @@ def _standardise(row: np.ndarray, n_zeros: int, z: np.ndarray) -> tuple[bool, fl
 
 
 @jit
-def _bin_of(z: float, n_bins: int) -> np.uint32:
-    position = z * ((n_bins - 2) / (2 * _REACH)) + n_bins / 2
-    return np.uint32(np.int32(min(max(position, 0.0), n_bins - 1.0)))
-
-
-@jit
-def _sort(values: np.ndarray, start: int, stop: int) -> None:
-    """Shell sort: the stretches are nearly always a few values, or one value repeated."""
-    gap = 1
-    while 9 * gap < stop - start:
-        gap = 3 * gap + 1
-    while gap > 0:
-        for i in range(start + gap, stop):
-            value, j = values[i], i
-            while j - gap >= start and values[j - gap] > value:
-                values[j] = values[j - gap]
-                j -= gap
-            values[j] = value
-        gap //= 3
-
-
-@jit
-def _scan(rows: np.ndarray, n_zeros: int, expected: np.ndarray, scores: np.ndarray) -> None:
-    """Score each row in O(n), without sorting it.
-
-    A histogram gives the exact gap at every bin edge, and a bound inside every bin. Only
-    the few bins whose bound beats the best edge are sorted and given the normal CDF.
-    `expected[b]` is the normal's count below bin b.
-    """
-    width = rows.shape[1]
-    n = width + n_zeros
-    n_bins = len(expected) - 1
-    z, picked = np.empty(width), np.empty(width + 1)
-    bins = np.empty(width, np.uint32)
-    below = np.empty(n_bins + 1, np.int64)
-    open_bins = np.empty(n_bins, np.uint8)
+def _scan_bins(rows: np.ndarray, expected: np.ndarray, scores: np.ndarray) -> None:
+    """`expected[b]` is the normal's count below bin b, rounded down."""
+    n, n_bins = rows.shape[1], len(expected) - 1
+    z, least, greatest = np.empty(n), np.empty(n_bins), np.empty(n_bins)
+    bins, opened = np.empty(n, np.uint32), np.empty(n_bins + 1, np.uint32)
+    below, bounds = np.empty(n_bins + 1, np.int32), np.empty(n_bins, np.int32)
+    counts = below[1:]
+    least[:], greatest[:] = np.inf, -np.inf
     for feature in range(len(rows)):
-        varies, zero = _standardise(rows[feature], n_zeros, z)
-        if not varies:
-            scores[feature] = 0.0
+        scores[feature] = 0.0
+        if not _standardise(rows[feature], 0, z)[0]:
             continue
-        for i in range(width):
-            bins[i] = _bin_of(z[i], n_bins)
+        for i in range(n):
+            position = (z[i] / math.sqrt(_SPREAD + z[i] ** 2) + 1.0) * (n_bins / 2)
+            bins[i] = min(np.int32(position), np.int32(n_bins - 1))
         below[:] = 0
-        counts = below[1:]
-        for i in range(width):
+        for i in range(n):
             counts[bins[i]] += 1
-        zero_bin = _bin_of(zero, n_bins)
-        counts[zero_bin] += n_zeros
-
-        best, running = 0.0, 0
+        running = 0
         for b in range(n_bins):
             running += counts[b]
             counts[b] = running
-            best = max(best, abs(running - expected[b + 1]))
+
+        # In whole samples: some gap is at least `reached`, and none in bin b over `bounds[b]`.
+        reached = np.int32(0)
         for b in range(n_bins):
-            bound = max(below[b + 1] - expected[b], expected[b + 1] - below[b])
-            open_bins[b] = bound >= best - _SLACK
+            above, short = np.int32(counts[b] - expected[b]), np.int32(expected[b + 1] - below[b])
+            bounds[b] = max(above, np.int32(short + 1))
+            gap = np.int32(below[b] - expected[b])
+            reached = max(reached, max(np.int32(gap - 1), np.int32(-gap)))
 
-        n_picked = 0
-        for i in range(width):
-            if open_bins[bins[i]]:
-                picked[n_picked] = z[i]
-                n_picked += 1
-        if n_zeros and open_bins[zero_bin]:
-            picked[n_picked] = zero
-            n_picked += 1
-        _sort(picked, 0, n_picked)
-
+        n_opened = 0
+        for i in range(n):
+            home = bins[i]
+            if bounds[home] >= reached:
+                opened[n_opened] = home
+                n_opened += least[home] == np.inf
+                least[home], greatest[home] = min(least[home], z[i]), max(greatest[home], z[i])
         best = 0.0
-        i = rank = 0
-        current = -1
-        while i < n_picked:
-            value, first = picked[i], i
-            while i < n_picked and picked[i] == value:
-                i += 1
-            copies = i - first + (n_zeros - 1 if n_zeros and value == zero else 0)
-            home = np.int64(_bin_of(value, n_bins))
-            if home != current:
-                current, rank = home, below[home]
-            normal = n * _normal_cdf(value)
-            best = max(best, normal - rank, rank + copies - normal)
-            rank += copies
+        for home in opened[:n_opened]:
+            if counts[home] - expected[home] >= reached:
+                best = max(best, counts[home] - n * _normal_cdf(greatest[home]))
+            if expected[home + 1] + 1 - below[home] >= reached:
+                best = max(best, n * _normal_cdf(least[home]) - below[home])
+            least[home], greatest[home] = np.inf, -np.inf
         scores[feature] = best / math.sqrt(n)
 
 
+@functools.lru_cache(maxsize=8)
+def _expected_counts(n_samples: int) -> np.ndarray:
+    from scipy.special import ndtr
+
+    edges = np.linspace(-1, 1, int(_BINS_PER_SAMPLE * n_samples) + 3)[1:-1]
+    inner = n_samples * ndtr(edges * np.sqrt(_SPREAD / (1 - edges**2)))
+    return np.concatenate([[0], inner, [n_samples]]).astype(np.int32)
+
+
 @jit
-def _expected_counts(n_bins: int, n_samples: int) -> np.ndarray:
-    expected = np.empty(n_bins + 1)
-    for edge in range(1, n_bins):
-        expected[edge] = n_samples * _normal_cdf((edge - n_bins / 2) * 2 * _REACH / (n_bins - 2))
-    expected[0], expected[n_bins] = 0.0, n_samples
-    return expected
+def _scan_sorted(rows: np.ndarray, n_zeros: int, scores: np.ndarray) -> None:
+    """Walk sorted rows. Bins would cost O(n), where this costs only the stored values."""
+    width = rows.shape[1]
+    n = width + n_zeros
+    z = np.empty(width)
+    for feature in range(len(rows)):
+        row = rows[feature]
+        varies, zero = _standardise(row, n_zeros, z)
+        negative = positive = 0
+        for i in range(width):
+            negative += row[i] < 0
+            positive += row[i] > 0
+        at_zero = n * _normal_cdf(zero)
+        best = max(at_zero - negative, n - positive - at_zero)
+        floor = 0.0
+        for i in range(width):
+            rank, ceiling = (i, at_zero) if i < negative else (i + n_zeros, float(n))
+            # The normal's count here lies between its last known value and `ceiling`.
+            if row[i] != 0 and max(rank + 1 - floor, ceiling - rank) > best:
+                floor = n * _normal_cdf(z[i])
+                best = max(best, floor - rank, rank + 1 - floor)
+        scores[feature] = best / math.sqrt(n) if varies else 0.0
 
 
 @kernel_pair
@@ -153,7 +146,10 @@ def ks_scan(rows: Array, n_zeros: int = 0) -> Array:
     overwritten. Each feature also has `n_zeros` zeros that are not stored. The standard
     deviation has divisor n. A constant feature scores 0.
     """
-    n_bins = min(_MAX_BINS, 16 + min(rows.shape[1], 8 * math.isqrt(rows.shape[1])))
     scores = np.empty(len(rows))
-    _scan(rows, n_zeros, _expected_counts(n_bins, rows.shape[1] + n_zeros), scores)
+    if n_zeros:
+        rows.sort(axis=1)
+        _scan_sorted(rows, n_zeros, scores)
+    else:
+        _scan_bins(rows, _expected_counts(rows.shape[1]), scores)
     return scores

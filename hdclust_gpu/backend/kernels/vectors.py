@@ -1,0 +1,72 @@
+"""A vectorised arg-min, written in LLVM's portable vector types.
+
+LLVM does not vectorise a search for the position of a minimum by itself, and COSCI
+spends most of its time in one.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    )
+
+
+def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    xs, ys = (
+        context.make_array(signature.args[i])(context, builder, arguments[i]).data for i in (0, 1)
+    )
+    start, stop = arguments[2:4]
+    slope, bend = (_splat(builder, value) for value in arguments[4:])
+    lowest = cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, [float("inf")] * LANES))
+    where = cgutils.alloca_once_value(
+        builder, _splat(builder, builder.sitofp(start, _VECTOR.element))
+    )
+    last = builder.sub(stop, stop.type(LANES))
+    with cgutils.for_range_slice(builder, start, stop, stop.type(LANES)) as (step, _):
+        # The final step overlaps the one before it, so that no scalar tail is needed.
+        offset = builder.select(builder.icmp_signed("<", step, last), step, last)
+        x, y = (
+            builder.load(
+                builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer()), align=8
+            )
+            for data in (xs, ys)
+        )
+        height = builder.fsub(y, builder.fmul(x, builder.fadd(slope, builder.fmul(bend, x))))
+        lower = builder.fcmp_ordered("<", height, builder.load(lowest))
+        here = _splat(builder, builder.sitofp(offset, _VECTOR.element))
+        builder.store(builder.select(lower, height, builder.load(lowest)), lowest)
+        builder.store(builder.select(lower, here, builder.load(where)), where)
+
+    heights = builder.load(lowest)
+    places = builder.fadd(builder.load(where), ir.Constant(_VECTOR, [*map(float, range(LANES))]))
+    for distance in (4, 2, 1):
+        swap = ir.Constant(
+            ir.VectorType(ir.IntType(32), LANES), [lane ^ distance for lane in range(LANES)]
+        )
+        other_heights = builder.shuffle_vector(heights, heights, swap)
+        lower = builder.fcmp_ordered("<", other_heights, heights)
+        heights = builder.select(lower, other_heights, heights)
+        places = builder.select(lower, builder.shuffle_vector(places, places, swap), places)
+    return builder.fptosi(builder.extract_element(places, ir.IntType(32)(0)), start.type)
+
+
+@intrinsic
+def lowest_point(
+    context: Any, xs: Any, ys: Any, start: Any, stop: Any, slope: Any, bend: Any
+) -> Any:
+    """Return an i in [start, stop) with the least ys[i] - xs[i] * (slope + bend * xs[i]).
+
+    The arrays are contiguous float64, and the range holds at least `LANES` points.
+    """
+    return types.intp(xs, ys, types.intp, types.intp, types.float64, types.float64), _emit
