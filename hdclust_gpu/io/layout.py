@@ -1,0 +1,253 @@
+"""Find a table's titles, header and width in its first rows."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.cells import WORD, Cells
+from hdclust_gpu.io.dialect import usual_rows
+from hdclust_gpu.io.headings import is_id_heading, is_label_heading
+from hdclust_gpu.io.names import quote
+from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.scan import EMPTY, NUMBER
+
+_SAMPLE_ROWS = 40
+
+
+@dataclass
+class Layout:
+    """Where a table's body is. Lists of cells start at `offset` and end at `width`."""
+
+    first_line: int
+    width: int
+    offset: int = 0
+    header: list[str] | None = None
+    header_is_short: bool = False
+    text_rows: list[list[str]] = field(default_factory=list)
+    text_columns: set[int] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+
+
+class _Head:
+    """The first rows of a file, and what a sample of its body says about each column."""
+
+    def __init__(self, cells: Cells, skip_lines: int) -> None:
+        self.cells = cells
+        self.rows = np.flatnonzero(cells.lines > skip_lines)
+        usual = np.intersect1d(usual_rows(cells), self.rows)
+        usual = usual if len(usual) else self.rows
+        self.count = int(cells.count[usual].min())
+        body = usual[-max(1, min(_SAMPLE_ROWS, len(usual) - 1)) :]
+        places = cells.first[body, None] + np.arange(self.count)
+        kinds = cells.interpret(places.ravel()).reshape(places.shape)
+        with_numbers = (kinds[:, min(1, self.count - 1) :] == NUMBER).any(axis=1)
+        if with_numbers.any():
+            places, kinds = places[with_numbers], kinds[with_numbers]
+        used = np.flatnonzero((kinds != EMPTY).any(axis=0))
+        self.offset = int(used[0]) if len(used) else 0
+        self.width = min(
+            self.count, int(cells.filled[usual[1:] if len(usual) > 1 else usual].max())
+        )
+        numbers, words = (kinds == NUMBER).sum(axis=0), (kinds == WORD).sum(axis=0)
+        self.is_text = words > numbers
+        self.is_numeric = (numbers > 0) & ~self.is_text
+        self.body = cells.values[places]
+
+    def kinds(self, row: int) -> np.ndarray:
+        return self.cells.interpret(self.cells.places(row))
+
+    def tally(self, row: int) -> tuple[int, int]:
+        """Count a row's numbers and words, in the columns where the body has numbers."""
+        kinds = self.kinds(row)[: self.count]
+        shift = int(self.is_short(row))
+        kinds = kinds[: self.count - shift]
+        kinds = kinds[self.is_numeric[shift : shift + len(kinds)]]
+        return np.count_nonzero(kinds == NUMBER), np.count_nonzero(kinds == WORD)
+
+    def is_short(self, row: int) -> bool:
+        """Whether a row, as a header, lacks the cell above the row names, as R writes it."""
+        return self.cells.filled[row] == self.width - 1 and self.cells.count[row] < self.count
+
+    def fits(self, row: int) -> bool:
+        count, filled = self.cells.count[row], self.cells.filled[row]
+        return self.is_short(row) or (count >= self.width and filled <= self.count)
+
+    def is_full(self, row: int) -> bool:
+        """Whether a row has the table's width, and is no title that a spreadsheet has padded."""
+        n_cells = np.count_nonzero(self.kinds(row) != EMPTY)
+        needed = (self.width - self.offset - 1) / 2
+        return self.fits(row) and n_cells >= needed and (n_cells > 1 or needed <= 0.5)
+
+    def is_data(self, row: int) -> bool:
+        numbers, words = self.tally(row)
+        return numbers > 0 and numbers > words and not self.is_remark(row)
+
+    def is_remark(self, row: int) -> bool:
+        """Whether a row starts with "#" and is not simply one whose name does."""
+        return self.cells.is_comment[row] and not (
+            self.is_text[0] and self.is_full(row) and not self.tally(row)[1]
+        )
+
+    def starts_with_names(self) -> bool:
+        values = self.body[:, self.offset]
+        whole = (values == np.round(values)).all()
+        return self.is_text[self.offset] or (whole and len(np.unique(values)) > len(values) / 2)
+
+    def merit_as_header(self, row: int) -> tuple[object, ...]:
+        texts = self.cells.row(row)[self.offset :] or [""]
+        prose = self.cells.dialect.separator == "," and ", " in self.cells.line_text(row)
+        n_names = len(set(texts)) + self.is_short(row) * self.starts_with_names()
+        # Where spaces separate, any sentence of the right length looks like a header.
+        order = row if self.cells.dialect.separator == " " else -row
+        return not self.cells.is_comment[row], n_names, is_id_heading(texts[0]), not prose, order
+
+    def numbers_are_header(self, row: int) -> bool:
+        """Decide whether a first row that is mostly numbers names the columns."""
+        corner = self.cells.texts(self.cells.first[[row]] + self.offset)[0]
+        if row == self.rows[-1]:
+            return False
+        if self.is_short(row) or not corner:
+            return self.starts_with_names() and self.width - self.offset > 1
+        if is_id_heading(corner) or is_label_heading(corner):
+            return True
+        columns = np.flatnonzero(self.is_numeric[: self.cells.filled[row]])
+        values = self.cells.values[self.cells.first[row] + columns]
+        values, body = values[~np.isnan(values)], self.body[:, columns]
+        if not len(values) or len(np.unique(values)) < len(values):
+            return False
+        whole = (values == np.round(values)).all()
+        fractions = np.mean(body % 1 > 0)
+        steps = np.diff(values)
+        if whole and (steps == 1).all() and values[0] in (0, 1) and len(values) > 1:
+            counted_rows = (np.diff(body, axis=1) == 1).all(axis=1).mean() > 0.5
+            return fractions > 0.5 or (len(values) > 4 and not counted_rows)
+        ordered_rows = (np.diff(body, axis=1) > 0).all(axis=1).mean() > 0.1
+        if len(values) >= 10 and (steps > 0).all() and not ordered_rows:
+            return True
+        return bool(whole and len(values) >= 4 and fractions > 0.8 and len(body) > 2)
+
+
+def _doubt(head: _Head, row: int, problem: str) -> InputError:
+    return InputError(
+        f"Line {head.cells.lines[row]:,} ({quote(head.cells.line_text(row))}) {problem}. Mend "
+        f"it, or say what it is with {option('header', True)}, {option('header', False)} or "
+        f"{option('skip_lines')}."
+    )
+
+
+def _find_header(head: _Head, options: Options) -> tuple[int | None, int]:
+    """Return the header's row, if there is one, and the first row after the titles and it."""
+    rows = head.rows.tolist()
+    if options.skip_lines is not None and options.header is not None:
+        return (rows[0], rows[0] + 1) if options.header else (None, rows[0])
+    if not head.is_numeric.any():
+        row = next((r for r in rows if head.is_full(r) and not head.is_remark(r)), rows[0])
+        return (None, row) if options.header is False else (row, row + 1)
+    data = next((row for row in rows if head.is_data(row) and head.is_full(row)), rows[-1] + 1)
+    above = [row for row in rows if row < data]
+    candidates = [row for row in above if head.is_full(row) and head.tally(row)[1]]
+    if options.header is False:
+        candidates = []
+    header = max(candidates, key=head.merit_as_header, default=None)
+    if header is not None and not head.cells.is_comment[header]:
+        return header, header + 1
+    # A row of mostly missing values is data too, unless a header follows it.
+    start = next((row for row in above if _may_be_data(head, row)), data)
+    if options.header is False or start > rows[-1]:
+        return None, start
+    if options.header or head.numbers_are_header(start):
+        return start, start + 1
+    if header is not None and header < start:
+        return header, header + 1
+    if head.tally(start)[1] and head.fits(start):
+        word = head.cells.places(start)[: head.count]
+        word = word[(head.cells.kinds[word] == WORD) & head.is_numeric[: len(word)]][:1]
+        place = f"column {word[0] - head.cells.first[start] + 1}" if len(word) else "it"
+        text = "".join(map(quote, head.cells.texts(word)))
+        raise _doubt(head, start, f"has numbers, but also the text {text} in {place}")
+    return None, start
+
+
+def _may_be_data(head: _Head, row: int) -> bool:
+    if head.cells.is_comment[row]:
+        return False
+    numbers, words = head.tally(row)
+    if numbers or words:
+        return numbers > words or (numbers == words and head.fits(row))
+    return head.fits(row) and (head.is_full(row) or " " not in head.cells.line_text(row))
+
+
+def _header_cells(head: _Head, row: int) -> tuple[list[str], bool]:
+    """Return a header with a cell for each column, and whether the first had to be added."""
+    texts = head.cells.row(row)
+    if head.cells.is_comment[row]:
+        texts[0] = texts[0].lstrip("#").strip()
+    # A spreadsheet pads a short header at the wrong end.
+    padded = len(texts) == head.width - 1 > 1 and head.is_text[0] and not is_id_heading(texts[0])
+    if head.is_short(row) and not head.starts_with_names():
+        raise _doubt(head, row, f"has {len(texts):,} cells, but the rows below have one more")
+    if head.is_short(row) or (padded and texts[0]):
+        return ["", *texts], True
+    return texts + [""] * (head.width - len(texts)), False
+
+
+def _commented_header(head: _Head, start: int) -> list[str] | None:
+    """Return the names in a line such as "# a b c", which numpy.savetxt writes."""
+    if head.cells.dialect.separator != " " or start <= head.rows[0]:
+        return None
+    texts = head.cells.row(start - 1)
+    return texts[1:] if texts[0] == "#" and len(texts) == head.width + 1 else None
+
+
+def find_layout(cells: Cells, options: Options) -> Layout:
+    """Describe the table whose first rows are `cells`."""
+    if not len(cells) or cells.lines[-1] <= (options.skip_lines or 0):
+        raise InputError("It holds no table: there is nothing in its first lines.")
+    head = _Head(cells, options.skip_lines or 0)
+    header, start = _find_header(head, options)
+    layout = Layout(0, head.width)
+    titles = [row for row in head.rows.tolist() if row < (start if header is None else header)]
+    if header is not None:
+        layout.header, layout.header_is_short = _header_cells(head, header)
+        layout.width = len(layout.header)
+        if head.is_data(header):
+            layout.notes.append(
+                f"The numbers on line {cells.lines[header]:,} were taken as column names; "
+                f"{option('header', False)} reads them as values."
+            )
+        while start < len(cells) and head.fits(start) and _is_text_row(head, start):
+            texts = [""] * head.is_short(start) + cells.row(start)
+            layout.text_rows.append(texts + [""] * (layout.width - len(texts)))
+            start += 1
+    elif options.header is None and (names := _commented_header(head, start)):
+        layout.header, titles = names, titles[:-1]
+    elif titles and options.header is None and _is_broken_header(head, titles[-1]):
+        found = cells.filled[titles[-1]]
+        raise _doubt(head, titles[-1], f"has {found:,} cells, but the rows have {head.width:,}")
+    if titles:
+        first = quote(cells.line_text(titles[0]))
+        layout.notes.append(f"Skipped {len(titles):,} line(s) above the table, from {first}.")
+    layout.first_line = int(cells.lines[start] if start < len(cells) else cells.lines[-1] + 1)
+    # Columns at the left that are empty and have no heading are a margin.
+    named = [place for place, name in enumerate(layout.header or []) if name]
+    layout.offset = min([head.offset, *named[:1]])
+    layout.header = layout.header and layout.header[layout.offset :]
+    layout.text_rows = [texts[layout.offset : layout.width] for texts in layout.text_rows]
+    layout.text_columns = set((np.flatnonzero(head.is_text) - layout.offset).tolist())
+    return layout
+
+
+def _is_text_row(head: _Head, row: int) -> bool:
+    """Whether a row under the header, such as units or classes, describes the columns."""
+    numbers, words = head.tally(row)
+    if numbers or words < 2 or head.cells.is_comment[row]:
+        return False
+    return not any(re.fullmatch(r"\W*\d[\d.,\s]*%?", text) for text in head.cells.row(row)[1:9])
+
+
+def _is_broken_header(head: _Head, row: int) -> bool:
+    many = np.count_nonzero(head.kinds(row) != EMPTY) > max(1, head.width / 2)
+    prose = head.cells.dialect.separator == " " or ", " in head.cells.line_text(row)
+    return many and not head.cells.is_comment[row] and not (prose and head.width < 20)

@@ -1,0 +1,174 @@
+"""`read_matrix`: open a file of any known format, then load its values."""
+
+import importlib
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hdclust_gpu.backend.resources import limit_memory
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.assemble import assemble
+from hdclust_gpu.io.dataset import Contents, Dataset
+from hdclust_gpu.io.detect import detect
+from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.source import Source, reading
+from hdclust_gpu.io.stored import Stored
+
+_TABLE_OPTIONS = {"decimal", "header", "row_names", "skip_lines"}
+_TENX_OPTIONS = {"genome", "feature_type"}
+# The options that each reader heeds, besides samples, exclude and annotation_columns.
+_HEEDED = {
+    "table": {*_TABLE_OPTIONS, "separator", "encoding"},
+    "excel": {*_TABLE_OPTIONS, "sheet"},
+    "gct": {"encoding", "decimal"},
+    "geo": {"encoding", "decimal"},
+    "npz": {"layer"},
+    "hdf5": {"layer", *_TENX_OPTIONS},
+    "zarr_store": {"layer"},
+    "tenx": _TENX_OPTIONS,
+    "matrix_market": _TENX_OPTIONS,
+    "fcs": {"channels", "compensate"},
+}
+_NEED_A_PLAIN_FILE = ("npy", "hdf5", "fcs", "arrow")
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file or folder, but got a {type(path).__name__}.")
+    if "://" in str(path):
+        raise InputError(f"{str(path)!r} is an address. Download the file and pass its path.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111  Path.expanduser raises on "~draft.csv".
+
+
+def _check_options(reader: str, options: Options) -> None:
+    for name in sorted(set().union(*_HEEDED.values()) - _HEEDED.get(reader, set())):
+        if (value := getattr(options, name)) is not None and (name, value) != ("compensate", False):
+            raise InputError(f"{option(name)} does not apply to this kind of file. Leave it out.")
+
+
+def _read_contents(path: Path, options: Options) -> Contents:
+    reader, packed = detect(path)
+    _check_options(reader, options)
+    read = importlib.import_module(f"hdclust_gpu.io.{reader}").read
+    if not (packed and reader in _NEED_A_PLAIN_FILE):
+        return read(path, options)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        plain = Path(folder) / "unpacked"
+        with Source(path) as source, plain.open("wb") as file:
+            shutil.copyfileobj(source, file)
+        contents = read(plain, options)
+        if isinstance(contents.values, Stored):
+            contents.values = contents.values.load()
+        return contents
+
+
+def open_matrix(path: str | os.PathLike[str], options: Options) -> Dataset:
+    """Read a file's shape, names and annotations. X is a `Stored` if the format allows it."""
+    file = as_path(path)
+    with reading(file):
+        return assemble(_read_contents(file, options), options)
+
+
+def load(dataset: Dataset, path: str | os.PathLike[str] = "the matrix") -> Dataset:
+    """Bring the values of an opened dataset into memory, with NaN in place of infinities."""
+    with reading(Path(path)):
+        X = dataset.X.load() if isinstance(dataset.X, Stored) else dataset.X
+        if not X.dtype.isnative or X.dtype == np.float16:
+            X = X.astype(np.promote_types(X.dtype.newbyteorder("="), np.float32))
+        values, notes = X if isinstance(X, np.ndarray) else X.data, dataset.notes
+        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+            values[infinite] = np.nan
+            notes += (f"{np.count_nonzero(infinite):,} infinite value(s) count as missing.",)
+        return replace(dataset, X=X, notes=notes)
+
+
+def read_matrix(
+    path: str | os.PathLike[str],
+    samples: str = "auto",
+    *,
+    exclude: Sequence[str] = (),
+    annotation_columns: Sequence[str] = (),
+    layer: str | None = None,
+    channels: Sequence[str] | None = None,
+    compensate: bool | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    skip_lines: int | None = None,
+    genome: str | None = None,
+    feature_type: str | None = None,
+    max_memory: str | int | None = None,
+) -> Dataset:
+    """Read a matrix of samples x features, with its names and annotations.
+
+    The format is told from the contents: delimited text, xlsx, npy, npz, Matrix Market, a 10x
+    folder or HDF5 file, h5ad, Zarr, Parquet, Feather, GCT, a GEO series matrix, or FCS.
+    Most files need no option. One that is ambiguous raises an error that names the option.
+
+    Parameters
+    ----------
+    path : str or path
+        The file or folder. A file may be gzip, bz2, xz or a zip of one file.
+    samples : {"auto", "rows", "columns"}, default="auto"
+        Where the file has its samples. "auto" follows the format or the names.
+    exclude, annotation_columns : sequence of str
+        Columns or features that are not to be clustered. A table's become annotations. In other
+        formats they are listed in ``left_out``, and `annotation_columns` are also copied to the
+        annotations.
+    layer : str, optional
+        A layer of an AnnData file, or "raw"; or the array to take from an npz, HDF5 or Zarr file.
+    channels : sequence of str, optional
+        The FCS channels to return, by detector or marker. By default all are returned.
+    compensate : bool, optional
+        Whether to apply an FCS file's spillover matrix. By default it is applied unless the
+        values look compensated or transformed already.
+    sheet : str or int, optional
+        The sheet of a workbook, by name or by number from 1.
+    encoding, separator, decimal : str, optional
+        How a table is written, where that is not detected.
+    header, row_names : bool, optional
+        Whether a table's first row, and its first column, hold names.
+    skip_lines : int, optional
+        The number of lines above a table.
+    genome, feature_type : str, optional
+        The part of a 10x matrix to take. The default type is "Gene Expression"; "all" takes all.
+    max_memory : str or int, optional
+        The most memory to use, such as "8GB". By default, what the machine has.
+
+    Returns
+    -------
+    Dataset
+        With ``X``, ``sample_names``, ``feature_names``, ``annotations`` and the reader's ``notes``.
+
+    Raises
+    ------
+    InputError
+        If the file is absent, damaged, ambiguous or too large.
+    """
+    options = Options(
+        samples=samples,
+        exclude=exclude,
+        annotation_columns=annotation_columns,
+        layer=layer,
+        channels=channels,
+        compensate=compensate,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header=header,
+        row_names=row_names,
+        skip_lines=skip_lines,
+        genome=genome,
+        feature_type=feature_type,
+    )
+    with limit_memory(max_memory):
+        return load(open_matrix(path, options), path)

@@ -1,0 +1,256 @@
+"""Delimited tables, as people really save them."""
+
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.io import headings, orientation
+from hdclust_gpu.io.cells import Cells, Dialect, cell_blocks
+from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.io.dialect import sniff, take_head
+from hdclust_gpu.io.grid import Grid, annotation, is_number_like, read_grid
+from hdclust_gpu.io.layout import Layout, find_layout
+from hdclust_gpu.io.names import as_names, listing, numbered, quote
+from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.source import Source, text_blocks
+
+# Every heading that means something has one of these in it; wide tables skip the full tests.
+_NOTABLE = re.compile(
+    r"id|index|entrez|unnamed|label|class|cluster|batch|chr|seqname|strand|start|end|length|width"
+)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+
+
+def read(path: Path, options: Options) -> Contents:
+    with Source(path) as source:
+        return from_text(text_blocks(source, options.encoding), options, source.afford)
+
+
+def open_table(
+    blocks: Iterator[bytes], options: Options
+) -> tuple[Layout, Dialect, Iterator[Cells]]:
+    """Look at the start of a text. Return what it shows, and all the text's cells."""
+    head, blocks = take_head(blocks)
+    dialect = sniff(head, options)
+    return find_layout(Cells(head, dialect), options), dialect, cell_blocks(blocks, dialect)
+
+
+def from_text(
+    blocks: Iterator[bytes], options: Options, afford: Callable[[float], None]
+) -> Contents:
+    """Read a table from a stream of text."""
+    layout, dialect, cells = open_table(blocks, options)
+    header = layout.header or []
+    named = set(options.set_aside)
+    notable = [c for c, name in enumerate(header) if name in named or _NOTABLE.search(name.lower())]
+    keep_text = {c for c in notable if header[c] in named or _describes_rows(header[c])}
+    if options.row_names or (header and (not header[0] or headings.is_id_heading(header[0]))):
+        keep_text.add(0)
+    grid = read_grid(cells, layout, keep_text, afford)
+    if not len(grid.values):
+        raise InputError("It has no rows of values under its first line.")
+    notes = dialect.notes + layout.notes
+    if grid.n_remarks:
+        notes.append(f"Skipped {grid.n_remarks:,} line(s) in the table that start with #.")
+    return _Table(grid, dialect, options, notable, notes).contents()
+
+
+def _describes_rows(heading: str) -> bool:
+    tests = headings.is_label_heading, headings.is_plain_id, headings.is_locus_heading
+    return any(test(heading) for test in tests)
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool((values == np.round(values))[~np.isnan(values)].all())
+
+
+def _mostly_distinct(texts: np.ndarray) -> bool:
+    sample = texts[:2000]
+    return len(set(sample.tolist())) > len(sample) / 2
+
+
+class _Table:
+    """Sorts the columns of a grid into names, annotations and values."""
+
+    def __init__(
+        self, grid: Grid, dialect: Dialect, options: Options, notable: list[int], notes: list[str]
+    ) -> None:
+        self.grid, self.dialect, self.options = grid, dialect, options
+        self.notable, self.notes = notable, notes
+        self.has_header = grid.layout.header is not None
+        self.header = grid.layout.header or [""] * grid.values.shape[1]
+        self._drop_footer()
+
+    def _drop_footer(self) -> None:
+        """Drop the notes that a spreadsheet has padded to the table's width."""
+        grid, end = self.grid, len(self.grid.values)
+        if 0 not in grid.texts or len(self.header) < 3:
+            return
+        while end > 1 and grid.texts[0][end - 1].count(" ") >= 2:
+            others = any(texts[end - 1] for column, texts in grid.texts.items() if column)
+            if others or not np.isnan(grid.values[end - 1]).all():
+                break
+            end -= 1
+        if end < len(grid.values):
+            self.notes.append(
+                f"Skipped the notes under the table, from {quote(grid.texts[0][end])}."
+            )
+            if 0 in grid.words:
+                grid.n_words[0] -= len(grid.values) - end
+            grid.values, grid.lines = grid.values[:end], grid.lines[:end]
+            grid.texts = {column: texts[:end] for column, texts in grid.texts.items()}
+
+    def _is_text(self, column: int) -> bool:
+        return column in self.grid.layout.text_columns or self.grid.n_words[column] > 0
+
+    def _is_named(self, column: int) -> bool:
+        name = self.header[column] if self.has_header else str(column + 1)
+        return name in self.options.set_aside
+
+    def _names_column(self) -> int | None:
+        grid, heading = self.grid, self.header[0]
+        if self.options.row_names is not None:
+            return 0 if self.options.row_names else None
+        if grid.layout.header_is_short:
+            return 0
+        if not self._is_named(0) and not headings.is_label_heading(heading):
+            values = grid.values[:, 0]
+            invited = self.has_header and (not heading or headings.is_id_heading(heading))
+            if self._is_text(0):
+                if invited or (self._mostly_words(0) and _mostly_distinct(grid.texts[0])):
+                    return 0
+            elif invited and _is_whole(values) and not np.isnan(values).all():
+                counts_up = np.mean(np.diff(values) == 1) > 0.5 if len(values) > 1 else True
+                if counts_up or _mostly_distinct(grid.texts[0]):
+                    return 0
+            elif heading and headings.is_id_heading(heading) and _mostly_distinct(grid.texts[0]):
+                return 0 if headings.is_plain_id(heading) and heading.lower() != "index" else None
+        for column, texts in grid.texts.items():
+            invited = self._is_text(column) and headings.is_id_heading(self.header[column])
+            if invited and not self._is_named(column) and len(set(texts)) == len(texts):
+                return column
+        return None
+
+    def _mostly_words(self, column: int) -> bool:
+        """Whether a column is text, and not numbers with a slip or in a form that is not read."""
+        grid = self.grid
+        texts, is_number = grid.texts[column], ~np.isnan(grid.values[:, column])
+        n_numbers = np.count_nonzero(is_number)
+        rows = np.flatnonzero(~is_number & (texts != ""))
+        sample = rows[:: 1 + len(rows) // 200]
+        words = [row for row in sample if self.dialect.number(texts[row]) is None]
+        if not words:
+            return not n_numbers
+        grid.words.setdefault(column, (int(grid.lines[words[0]]), texts[words[0]]))
+        real = sum(not is_number_like(texts[row]) for row in words)
+        return real > len(words) / 2 and len(rows) * real / len(sample) > n_numbers
+
+    def _annotation_columns(self, names: int | None) -> list[int]:
+        grid, found = self.grid, []
+        for column in sorted({*grid.texts, *self.notable} - {names}):
+            heading = self.header[column]
+            if self._is_named(column) or headings.is_label_heading(heading):
+                found.append(column)
+            elif self._is_text(column):
+                if not (self._is_locus(heading) or _describes_rows(heading)):
+                    self._require_words(column)
+                found.append(column)
+            elif self._is_locus(heading) or (
+                (headings.is_plain_id(heading) or (column == 0 and headings.is_id_heading(heading)))
+                and _is_whole(grid.values[:, column])
+                and self.options.row_names is not False
+            ):
+                found.append(column)
+        return found
+
+    def _is_locus(self, heading: str) -> bool:
+        """Whether this is one of the columns of positions that featureCounts and others write."""
+        if not (headings.is_locus_heading(heading) or headings.is_extent_heading(heading)):
+            return False
+        return any(headings.is_locus_heading(self.header[column]) for column in self.notable)
+
+    def _require_words(self, column: int) -> None:
+        if not self._mostly_words(column):
+            name = self.header[column] if self.has_header else str(column + 1)
+            cure = "Mend the cell, or leave it empty if missing. If the column is no measurement, "
+            if column == 0:
+                cure += f"take it as names with {option('row_names', True)}, or "
+            raise self.grid.word_error(column, f"{cure}set it aside with --exclude {quote(name)}.")
+
+    def _orient(self, rows: Axis, columns: Axis, heading: str, shape: tuple[int, int]) -> str:
+        if self.options.samples != "auto":
+            return self.options.samples
+        if settled := orientation.from_names(rows.names, columns.names, heading):
+            self.notes.append(f"Samples are in {settled[0]}, because {settled[1]}.")
+            return settled[0]
+        where = orientation.by_shape(shape, rows.names, self.has_header)
+        self.notes.append("Samples were taken to be in rows; no name says otherwise.")
+        return where
+
+    def _annotate(self, rows: Axis, columns: list[int]) -> None:
+        for column in columns:
+            texts = self.grid.texts.get(column)
+            as_typed = texts is not None and (self._is_text(column) or self.dialect.decimal == ".")
+            values = annotation(texts) if as_typed else self.grid.values[:, column].copy()
+            rows.annotate(self.header[column] or str(column + 1), values)
+
+    def contents(self) -> Contents:
+        grid = self.grid
+        names = self._names_column()
+        aside = self._annotation_columns(names)
+        rows = Axis(None if names is None else grid.texts[names])
+        is_value = np.ones(len(self.header), dtype=bool)
+        is_value[aside + ([] if names is None else [names])] = False
+        header = as_names(self.header)
+        if self.has_header:
+            unnamed = np.flatnonzero(is_value & (header == ""))
+            is_value[unnamed] = ~np.isnan(grid.values[:, unnamed]).all(axis=0)
+        if not is_value.any():
+            raise InputError(
+                f"It has no column of numbers. Its first row reads {listing(self._first_row())}. "
+                f"If that was cut wrongly, use {option('separator')} or {option('decimal')}."
+            )
+        columns = Axis(header[is_value] if self.has_header else None)
+        heading = "" if names is None else self.header[names]
+        samples_in = self._orient(rows, columns, heading, (len(grid.values), int(is_value.sum())))
+        if samples_in == "columns":
+            extents = [c for c in self.notable if headings.is_extent_heading(self.header[c])]
+            aside += [column for column in extents if is_value[column]]
+            is_value[extents] = False
+        self._annotate(rows, aside)
+        if aside:
+            self.notes.append(
+                f"Set aside as annotations, not clustered: {listing(rows.annotations, 12)}."
+            )
+        columns = self._column_axis(header, is_value, names)
+        self._check_totals(rows)
+        values = grid.values if is_value.all() else np.compress(is_value, grid.values, axis=1)
+        return Contents(values, "table", samples_in, rows, columns, self.notes)
+
+    def _column_axis(self, header: np.ndarray, is_value: np.ndarray, names: int | None) -> Axis:
+        columns = Axis(header[is_value] if self.has_header else None)
+        if not self.has_header and self.options.set_aside and not is_value[1:].all():
+            columns.names = numbered(len(header))[is_value]
+        for place, texts in enumerate(self.grid.layout.text_rows, start=2):
+            name = (texts[names] if names is not None else "") or f"header {place}"
+            cells = as_names(texts)[is_value]
+            columns.annotate(name, annotation(cells))
+            self.notes.append(
+                f"A row of text under the header ({listing(cells[:3])}, ...) was set aside as "
+                f"the annotation {quote(name)}."
+            )
+        return columns
+
+    def _check_totals(self, rows: Axis) -> None:
+        if rows.names is not None and _TOTAL.fullmatch(rows.names[-1]):
+            self.notes.append(
+                f"The last row is named {quote(rows.names[-1])} and was read like any other. "
+                "If it sums up the table, remove it."
+            )
+            warn(self.notes[-1])
+
+    def _first_row(self) -> list[str]:
+        return [texts[0] for texts in self.grid.texts.values()]
