@@ -109,7 +109,7 @@ def _add_up(
 
 def _frozen(array: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """Return a read-only view, because Numba compiles once per layout and flag."""
-    view = np.ascontiguousarray(array, dtype=dtype).view()
+    view: np.ndarray = np.ascontiguousarray(array, dtype=dtype).view()
     view.flags.writeable = False
     return view
 

@@ -1,0 +1,236 @@
+"""SPC and ISSPC as scikit-learn estimators."""
+
+from dataclasses import fields
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClusterMixin
+
+from hdclust_gpu.backend import Seed, resolve_seed
+from hdclust_gpu.clustering.spc.model import Clustering
+from hdclust_gpu.clustering.spc.settings import Settings
+from hdclust_gpu.clustering.spc.subsampling import isspc
+from hdclust_gpu.clustering.spc.whole import spc
+from hdclust_gpu.estimator import Estimator
+
+
+class _TightClusters(ClusterMixin, Estimator):
+    def _settings(self) -> Settings:
+        options = self.get_params()
+        names = [field.name for field in fields(Settings) if field.name in options]
+        return Settings(**{name: options[name] for name in names})
+
+    def _keep(self, clustering: Clustering) -> Self:
+        self._model = clustering.model
+        self.labels_ = clustering.labels
+        self.noise_ = clustering.noise
+        self.n_clusters_ = clustering.n_clusters
+        self.means_ = clustering.model.moments.means
+        self.variances_ = clustering.model.moments.variances
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Label samples by the likelihood ratio of the fitted clusters to the background.
+
+        On the fitted samples the result can differ from `labels_`, because the estimates
+        are the final ones.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+
+        Returns
+        -------
+        labels : ndarray of shape (n_samples,)
+            -1 is noise, unless `assign_noise` is set.
+        """
+        matrix, engine = self._prepare(X, reset=False)
+        return self._model.predict(matrix, engine)
+
+
+class SPC(_TightClusters):
+    """Solution path clustering: tight clusters, their number, and noise.
+
+    Each sample starts as its own centre, and a concave penalty of rising strength fuses the
+    centres. The solution of highest penalised likelihood is kept. Time grows with the square
+    of the samples, so use `ISSPC` above about 10,000. The order of samples does not matter.
+
+    Parameters
+    ----------
+    omega : float, default=0.1
+        The share of samples that have a neighbour in reach at the start of the path.
+    noise_size : int, default=3
+        Clusters of at most this size are noise (the paper's n0).
+    min_tight_features : int, optional
+        In how many features a cluster must vary less than all the data does (eta).
+        By default half of those that vary.
+    fdr : float, default=0.01
+        The false discovery rate of that test (beta).
+    standardize : bool, default=False
+        Measure distances in each feature's standard deviations.
+    assign_noise : bool, default=False
+        Give each noise sample the label of the nearest cluster mean.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where samples are assigned. The path is always computed on one CPU thread.
+    n_jobs : int, default=-1
+        Threads; -1 is all cores.
+    random_state : None
+        Accepted for uniformity. SPC draws nothing.
+    progress : bool or "auto", default="auto"
+        Whether to show a bar.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        Clusters from 0 by falling size; -1 is noise.
+    noise_ : ndarray of bool
+        The samples found to be noise, also after `assign_noise`.
+    n_clusters_ : int
+        May be 0.
+    means_, variances_ : ndarray of shape (n_clusters_, n_features)
+        In the units of `X`, and without the noise.
+    path_ : SolutionPath
+        Every solution: `labels`, `n_fused`, `penalties`, `concavities`, `scores` and `chosen`.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, truth = hd.datasets.make_noisy_clusters(1000, random_state=0)
+    >>> hd.SPC().fit(X).n_clusters_
+    10
+    """
+
+    def __init__(
+        self,
+        *,
+        omega: float = 0.1,
+        noise_size: int = 3,
+        min_tight_features: int | None = None,
+        fdr: float = 0.01,
+        standardize: bool = False,
+        assign_noise: bool = False,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.omega = omega
+        self.noise_size = noise_size
+        self.min_tight_features = min_tight_features
+        self.fdr = fdr
+        self.standardize = standardize
+        self.assign_noise = assign_noise
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Compute the path of `X`, samples x features, and choose a solution."""
+        settings = self._settings()
+        clustering, self.path_ = spc(*self._prepare(X), settings)
+        return self._keep(clustering)
+
+
+class ISSPC(_TightClusters):
+    """Iterative subsampling SPC (Marchetti and Zhou): tight clusters in many noisy samples.
+
+    Each round runs `SPC` on a subsample of the noise so far, keeps the clusters that are
+    tighter than the data, and assigns the other samples by a likelihood ratio.
+
+    Parameters
+    ----------
+    subsample_size : int, optional
+        Samples per round (the paper's nu); about ten should come from the smallest cluster.
+        By default 2 sqrt(n_samples). With `refine` that is at least 200, and doubles up to
+        1,000 after a vain round on data that is mostly noise.
+    omega : float, default=0.1
+        As in `SPC`, for the first round. Later rounds use 0.1.
+    noise_size : int, default=3
+        Clusters of at most this size are noise (n0).
+    min_tight_features : int, optional
+        In how many features a cluster must vary less than all the data does (eta).
+        By default half of those that vary.
+    fdr : float, default=0.01
+        The false discovery rate of that test (beta).
+    threshold : float, default=1.0
+        The likelihood ratio that a sample needs to join a cluster (c).
+    trim : float, default=0.0
+        The share of each feature's values, half at either end, that the estimates of the
+        sequential assignment leave out (alpha). At most 0.5.
+    refine : bool, default=True
+        Regrow, split and merge the clusters after each round, and drop those that
+        independent features would explain. False is the published algorithm.
+    covariance : {"diagonal", "full"}, default="diagonal"
+        "full" ends with passes that model correlation within clusters. Needs `refine`.
+    standardize : bool, default=False
+        Measure distances in each feature's standard deviations.
+    assign_noise : bool, default=False
+        Give each noise sample the label of the nearest cluster mean.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where samples are assigned.
+    n_jobs : int, default=-1
+        Threads; -1 is all cores. They do not change the labels.
+    random_state : int, numpy.random.Generator or None, default=None
+        Seeds the subsamples and the order of assignment.
+    progress : bool or "auto", default="auto"
+        Whether to show a bar.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        Clusters from 0 by falling size; -1 is noise.
+    noise_ : ndarray of bool
+        The samples found to be noise, also after `assign_noise`.
+    n_clusters_ : int
+        May be 0.
+    means_, variances_ : ndarray of shape (n_clusters_, n_features)
+        In the units of `X`, untrimmed and without the noise.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, truth = hd.datasets.make_noisy_clusters(10_000, noise=0.5, random_state=0)
+    >>> hd.ISSPC(random_state=0).fit(X).n_clusters_
+    10
+    """
+
+    def __init__(
+        self,
+        *,
+        subsample_size: int | None = None,
+        omega: float = 0.1,
+        noise_size: int = 3,
+        min_tight_features: int | None = None,
+        fdr: float = 0.01,
+        threshold: float = 1.0,
+        trim: float = 0.0,
+        refine: bool = True,
+        covariance: str = "diagonal",
+        standardize: bool = False,
+        assign_noise: bool = False,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.subsample_size = subsample_size
+        self.omega = omega
+        self.noise_size = noise_size
+        self.min_tight_features = min_tight_features
+        self.fdr = fdr
+        self.threshold = threshold
+        self.trim = trim
+        self.refine = refine
+        self.covariance = covariance
+        self.standardize = standardize
+        self.assign_noise = assign_noise
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Find the clusters of `X`, samples x features."""
+        settings, seed = self._settings(), resolve_seed(self.random_state)
+        return self._keep(isspc(*self._prepare(X), settings, seed))

@@ -1,0 +1,163 @@
+"""The simulation designs of Marchetti and Zhou's ISSPC paper, and its two scores."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend import Seed, resolve_seed, stream
+from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, weighted_distances
+from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
+
+_N_CLUSTERS = 10
+_CORRELATED_SHARES = (0.3, 0.2, 0.1, 0.1) + (0.05,) * 6
+_CORRELATIONS = (0.5,) * 4 + (0.3,) * 6
+_CLOSE_DISTANCE = 6
+
+
+def _fill_with_noise(
+    X: np.ndarray,
+    rows: np.ndarray,
+    centres: np.ndarray,
+    squared_radii: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    while len(rows):
+        drawn = rng.uniform(-5, 5, (CHUNK_ROWS, X.shape[1]))
+        squares = weighted_distances(drawn, np.arange(CHUNK_ROWS), centres, np.ones_like(centres))
+        outside = drawn[(squares > squared_radii[:, None]).all(axis=0)][: len(rows)]
+        if not len(outside):
+            raise InputError(
+                "The clusters leave no room for noise between them. Lower spread or noise, "
+                "or raise n_features."
+            )
+        X[rows[: len(outside)]], rows = outside, rows[len(outside) :]
+
+
+def make_noisy_clusters(
+    n_samples: int = 10_000,
+    n_features: int = 20,
+    *,
+    noise: float = 0.5,
+    design: str = "spherical",
+    spread: float = 1.0,
+    random_state: Seed = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw ten Gaussian clusters among uniform noise, in random order.
+
+    Centres are uniform on [-4, 4] in each feature. Noise is uniform on [-5, 5], but never
+    as near to a centre as that cluster's furthest member. The paper gives neither its
+    centres nor its spread, so those are this package's.
+
+    Parameters
+    ----------
+    n_samples, n_features : int, default=10_000 and 20
+    noise : float, default=0.5
+        The share of noise samples.
+    design : {"spherical", "correlated", "close"}, default="spherical"
+        "spherical" has equal clusters of independent features. "correlated" has shares of
+        0.3, 0.2, 0.1 and 0.1 with correlation 0.5, and six of 0.05 with 0.3. "close", which
+        is not in the paper, has five spherical pairs six standard deviations apart.
+    spread : float, default=1.0
+        The standard deviation of each feature within a cluster.
+    random_state : int, numpy.random.Generator or None, default=None
+
+    Returns
+    -------
+    X : ndarray of shape (n_samples, n_features)
+    labels : ndarray of shape (n_samples,)
+        -1 is noise.
+    """
+    check_integer("n_samples", n_samples, 1)
+    check_integer("n_features", n_features, 1)
+    check_number("noise", noise, 0, 1, closed=True)
+    check_choice("design", design, ("spherical", "correlated", "close"))
+    check_number("spread", spread, 0, math.inf)
+    rng = stream(resolve_seed(random_state))
+    centres = rng.uniform(-4, 4, (_N_CLUSTERS, n_features))
+    if design == "close":
+        steps = rng.normal(size=(_N_CLUSTERS // 2, n_features))
+        steps *= _CLOSE_DISTANCE * spread / np.linalg.norm(steps, axis=1, keepdims=True)
+        centres[_N_CLUSTERS // 2 :] = centres[: _N_CLUSTERS // 2] + steps
+    shares = _CORRELATED_SHARES if design == "correlated" else (0.1,) * _N_CLUSTERS
+    ends = np.rint(np.cumsum(shares) * round(n_samples * (1 - noise))).astype(np.int64)
+    *members, noise_rows = np.split(rng.permutation(n_samples), ends)
+
+    X, labels = np.empty((n_samples, n_features)), np.full(n_samples, -1)
+    squared_radii = np.zeros(_N_CLUSTERS)
+    for cluster, rows in enumerate(members):
+        deviations = rng.normal(scale=spread, size=(len(rows), n_features))
+        if design == "correlated":
+            correlation = _CORRELATIONS[cluster]
+            deviations *= math.sqrt(1 - correlation)
+            deviations += rng.normal(scale=spread * math.sqrt(correlation), size=(len(rows), 1))
+        X[rows], labels[rows] = centres[cluster] + deviations, cluster
+        squared_radii[cluster] = (deviations**2).sum(axis=1).max(initial=0)
+    _fill_with_noise(X, noise_rows, centres, squared_radii, rng)
+    return X, labels
+
+
+def _adjusted_rand(table: np.ndarray) -> float:
+    def pairs(counts: np.ndarray) -> int:
+        return sum(math.comb(count, 2) for count in counts.ravel().tolist())
+
+    total, together = pairs(table.sum()), pairs(table)
+    by_row, by_column = pairs(table.sum(axis=1)), pairs(table.sum(axis=0))
+    room = total * (by_row + by_column) - 2 * by_row * by_column
+    return 2 * (total * together - by_row * by_column) / room if room else 1.0
+
+
+def _check_labels(truth: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    truth, labels = np.asarray(truth), np.asarray(labels)
+    if truth.ndim != 1 or truth.shape != labels.shape:
+        raise InputError(
+            "truth and labels must be vectors of one length, but their shapes are "
+            f"{truth.shape} and {labels.shape}."
+        )
+    for vector in truth, labels:
+        if vector.dtype.kind not in "iuf" or (vector != np.floor(vector)).any():
+            raise InputError("truth and labels must be whole numbers, with -1 for noise.")
+    return np.maximum(truth.astype(np.int64), -1), labels
+
+
+def ari_c(truth: Any, labels: Any) -> float:
+    """Return the adjusted Rand index over the samples that were put in a cluster.
+
+    True noise is one more class. Missed clusters cost nothing, so read it with `ari_n`.
+
+    Parameters
+    ----------
+    truth, labels : array-like of int
+        Negative values are noise.
+
+    Returns
+    -------
+    float
+        1 is perfect; 0 if no cluster was found.
+    """
+    from sklearn.metrics import adjusted_rand_score
+
+    truth, labels = _check_labels(truth, labels)
+    found = labels >= 0
+    return float(adjusted_rand_score(truth[found], labels[found])) if found.any() else 0.0
+
+
+def ari_n(truth: Any, labels: Any) -> float:
+    """Return the adjusted Rand index of clustered against noise, which falls as members are lost.
+
+    Noise that was put in a cluster is left out: `ari_c` counts it. The score needs true noise.
+
+    Parameters
+    ----------
+    truth, labels : array-like of int
+        Negative values are noise.
+
+    Returns
+    -------
+    float
+        1 is perfect; 0 if no cluster was found.
+    """
+    truth, labels = _check_labels(truth, labels)
+    member, found = truth >= 0, labels >= 0
+    table = [[(member & found).sum(), 0], [(member & ~found).sum(), (~member & ~found).sum()]]
+    return _adjusted_rand(np.array(table)) if found.any() else 0.0
