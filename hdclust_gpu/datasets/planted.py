@@ -1,0 +1,60 @@
+"""Groups planted in noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hdclust_gpu.backend import Seed, resolve_seed, stream
+from hdclust_gpu.datasets.noise import make_noise
+from hdclust_gpu.errors import InputError, check_integer
+
+
+def make_planted(
+    sizes: Sequence[int] = (50, 50),
+    n_features: int = 2000,
+    n_markers: int = 20,
+    shift: float = 3.0,
+    *,
+    noise: str = "gaussian",
+    random_state: Seed = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Generate groups that differ in a few features among many.
+
+    Every group but the first has its own markers: group 1 the first `n_markers` features,
+    group 2 the next, and so on. The samples are shuffled.
+
+    Parameters
+    ----------
+    sizes : sequence of int
+        Samples in each group.
+    n_features, n_markers : int
+    shift : float
+        What is added to a group's markers. With "counts" noise, the log of the factor by which
+        their counts grow.
+    noise : str
+        A kind of `make_noise`.
+    random_state : int, Generator or None
+
+    Returns
+    -------
+    X : ndarray of shape (sum(sizes), n_features)
+    labels : ndarray of shape (sum(sizes),)
+    """
+    for size in sizes:
+        check_integer("Each of sizes", size, 1)
+    check_integer("n_markers", n_markers, 0)
+    rng = stream(resolve_seed(random_state))
+    X = make_noise(noise, sum(sizes), n_features, random_state=rng)
+    if (len(sizes) - 1) * n_markers > n_features:
+        raise InputError(
+            f"{len(sizes)} groups need {(len(sizes) - 1) * n_markers} markers, but there are "
+            f"{n_features} features. Lower n_markers or raise n_features."
+        )
+    labels = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    for group in range(1, len(sizes)):
+        block = labels == group, slice((group - 1) * n_markers, group * n_markers)
+        if noise == "counts":
+            X[block] = rng.poisson((X[block] + 0.5) * np.exp(shift))
+        else:
+            X[block] += shift
+    return X, labels
