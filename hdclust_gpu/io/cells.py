@@ -106,6 +106,11 @@ class Cells:
     def __len__(self) -> int:
         return len(self.first)
 
+    def keep_rows(self, count: int) -> None:
+        """Forget all rows but the first `count`."""
+        self.first, self.count = self.first[:count], self.count[:count]
+        self.filled, self.lines = self.filled[:count], self.lines[:count]
+
     def texts(self, cells: np.ndarray) -> list[str]:
         """Return the text of the cells at these places, without quotes and padding."""
         if not len(cells):
@@ -187,6 +192,11 @@ def cell_blocks(blocks: Iterable[bytes], dialect: Dialect) -> Iterator[Cells]:
             f"A quotation mark on line {line:,} is never closed: the file is cut short, or the "
             "mark is a stray one."
         )
+
+
+def rows_of(blocks: Iterator[Cells]) -> Iterator[tuple[Cells, int]]:
+    """Yield rows one by one. The blocks that are not reached stay in `blocks`."""
+    return ((cells, row) for cells in blocks for row in range(len(cells)))
 
 
 def _check_progress(n_pending: int, line: int, n_rows: int) -> None:

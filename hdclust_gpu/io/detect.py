@@ -17,6 +17,7 @@ _READERS = {
     rb"(?i)\s*%%?MatrixMarket": "matrix_market",
     rb'\s*"?#1\.[23]"?[\s,;]*[\r\n]': "gct",
     rb'(?i)\s*"?!(series|sample)_': "geo",
+    rb"\s*(\d+[ \t]+\d+[ \t]+1\s*[\r\n]\s*#|#numeric\s)": "cls",
 }
 _REFUSED = {
     rb"\x80[\x02-\x05]": "It is a Python pickle, which is never opened because it can run code. "
@@ -69,7 +70,7 @@ def detect(path: Path) -> tuple[str, bool]:
             raise InputError(message)
     suffix = Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name.lower())).suffix
     if suffix == ".cls":
-        raise InputError("It holds classes and no values. Pass the GCT file, and this as --labels.")
+        return "cls", packed
     if suffix in (".gct", ".mtx"):
         return "gct" if suffix == ".gct" else "matrix_market", packed
     if suffix in _BINARY_SUFFIXES and (len(start) < 16 or not re.search(rb"[,;\t].*[\r\n]", start)):

@@ -73,7 +73,7 @@ def _try(head: bytes, separator: str) -> _Trial | None:
     return _Trial(separator, texts, round(share * len(places) / len(last), 6), regular)
 
 
-def _find_separator(head: bytes) -> str:
+def find_separator(head: bytes) -> str:
     if hint := _HINT.match(head):
         return hint[1].decode("latin-1")
     trials = [_try(head, separator) for separator in "\t;,|" if separator.encode() in head]
@@ -141,7 +141,7 @@ def sniff(head: bytes, options: Options) -> Dialect:
     """Return the dialect of a text that starts with `head`."""
     if options.skip_lines:
         head = b"".join(head.splitlines(keepends=True)[options.skip_lines :]) + b"\n"
-    separator = options.separator or _find_separator(head)
+    separator = options.separator or find_separator(head)
     if options.decimal:
         return Dialect(separator, options.decimal, grouped=True)
     dialect = Dialect(separator, *_find_decimal(head, separator))

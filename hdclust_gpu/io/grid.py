@@ -34,6 +34,11 @@ class Grid:
     words: dict[int, tuple[int, str]] = field(default_factory=dict)
     n_remarks: int = 0
 
+    def require_numbers(self) -> None:
+        """Refuse the first word outside the layout's columns of text."""
+        if self.words:
+            raise self.word_error(min(self.words, key=lambda column: self.words[column][0]))
+
     def word_error(self, column: int, cure: str = "") -> InputError:
         """Describe the first word in a column of numbers."""
         line, text = self.words[column]
@@ -103,7 +108,7 @@ def _count_words(cells: Cells, first: np.ndarray, lines: np.ndarray, grid: Grid)
     for column, line, text in zip(found.tolist(), lines[rows[where]].tolist(), texts, strict=True):
         grid.words.setdefault(column, (line, text))
     if len(grid.words) > _MAX_MIXED_COLUMNS:
-        raise grid.word_error(min(grid.words.keys() - {0}, key=lambda c: grid.words[c][0]))
+        grid.require_numbers()
     return set(found.tolist())
 
 

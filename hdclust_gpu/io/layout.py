@@ -201,8 +201,8 @@ def _commented_header(head: _Head, start: int) -> list[str] | None:
     return texts[1:] if texts[0] == "#" and len(texts) == head.width + 1 else None
 
 
-def find_layout(cells: Cells, options: Options) -> Layout:
-    """Describe the table whose first rows are `cells`."""
+def find_layout(cells: Cells, options: Options, labels: bool = False) -> Layout:
+    """Describe the table whose first rows are `cells`. Any row of `labels` may be all text."""
     if not len(cells) or cells.lines[-1] <= (options.skip_lines or 0):
         raise InputError("It holds no table: there is nothing in its first lines.")
     head = _Head(cells, options.skip_lines or 0)
@@ -217,7 +217,7 @@ def find_layout(cells: Cells, options: Options) -> Layout:
                 f"The numbers on line {cells.lines[header]:,} were taken as column names; "
                 f"{option('header', False)} reads them as values."
             )
-        while start < len(cells) and head.fits(start) and _is_text_row(head, start):
+        while not labels and start < len(cells) and _is_text_row(head, start):
             texts = [""] * head.is_short(start) + cells.row(start)
             layout.text_rows.append(texts + [""] * (layout.width - len(texts)))
             start += 1
@@ -242,7 +242,7 @@ def find_layout(cells: Cells, options: Options) -> Layout:
 def _is_text_row(head: _Head, row: int) -> bool:
     """Whether a row under the header, such as units or classes, describes the columns."""
     numbers, words = head.tally(row)
-    if numbers or words < 2 or head.cells.is_comment[row]:
+    if numbers or words < 2 or not head.fits(row) or head.cells.is_comment[row]:
         return False
     return not any(re.fullmatch(r"\W*\d[\d.,\s]*%?", text) for text in head.cells.row(row)[1:9])
 

@@ -16,7 +16,7 @@ from hdclust_gpu.io.assemble import assemble
 from hdclust_gpu.io.dataset import Contents, Dataset
 from hdclust_gpu.io.detect import detect
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.source import Source, reading
+from hdclust_gpu.io.source import Source, as_path, reading
 from hdclust_gpu.io.stored import Stored
 
 _TABLE_OPTIONS = {"decimal", "header", "row_names", "skip_lines"}
@@ -37,14 +37,6 @@ _HEEDED = {
 _NEED_A_PLAIN_FILE = ("npy", "hdf5", "fcs", "arrow")
 
 
-def as_path(path: object) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Expected the path of a file or folder, but got a {type(path).__name__}.")
-    if "://" in str(path):
-        raise InputError(f"{str(path)!r} is an address. Download the file and pass its path.")
-    return Path(os.path.expanduser(path))  # noqa: PTH111  Path.expanduser raises on "~draft.csv".
-
-
 def _check_options(reader: str, options: Options) -> None:
     for name in sorted(set().union(*_HEEDED.values()) - _HEEDED.get(reader, set())):
         if (value := getattr(options, name)) is not None and (name, value) != ("compensate", False):
@@ -53,6 +45,8 @@ def _check_options(reader: str, options: Options) -> None:
 
 def _read_contents(path: Path, options: Options) -> Contents:
     reader, packed = detect(path)
+    if reader == "cls":
+        raise InputError("It holds classes and no values. Pass the GCT file, and this as --labels.")
     _check_options(reader, options)
     read = importlib.import_module(f"hdclust_gpu.io.{reader}").read
     if not (packed and reader in _NEED_A_PLAIN_FILE):

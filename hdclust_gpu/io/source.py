@@ -5,6 +5,7 @@ import codecs
 import gzip
 import importlib
 import lzma
+import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,6 +26,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file or folder, but got a {type(path).__name__}.")
+    if "://" in str(path):
+        raise InputError(f"{str(path)!r} is an address. Download the file and pass its path.")
+    return Path(os.path.expanduser(path))  # noqa: PTH111  Path.expanduser raises on "~draft.csv".
 
 
 def need(module: str, what: str) -> Any:

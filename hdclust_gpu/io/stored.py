@@ -1,5 +1,6 @@
 """A matrix that is still on disk: its shape is known, and no value has been read."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.names import BYTES_PER_NAME
 
 
 @dataclass(frozen=True)
@@ -77,3 +79,22 @@ def checked_sparse(matrix: Any) -> Any:
     matrix = sparse.csc_array(matrix) if matrix.format == "csc" else sparse.csr_array(matrix)
     matrix.sum_duplicates()
     return matrix
+
+
+def arrays_in(node: Any, prefix: str = "") -> dict[str, Any]:
+    """Return the arrays under an HDF5 or Zarr node, by path."""
+    if hasattr(node, "dtype"):
+        return {prefix: node}
+    found: dict[str, Any] = {}
+    for name in node.keys():  # noqa: SIM118  A Zarr group is no mapping.
+        found |= arrays_in(node[name], f"{prefix}/{name}".lstrip("/"))
+    return found
+
+
+def memory_of(node: Any) -> int:
+    """Estimate the bytes that everything under an HDF5 or Zarr node takes once it is read."""
+    return sum(
+        math.prod(array.shape or ())
+        * (array.dtype.itemsize + BYTES_PER_NAME * (array.dtype.kind not in "biuf"))
+        for array in arrays_in(node).values()
+    )

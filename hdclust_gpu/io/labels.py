@@ -1,0 +1,249 @@
+"""Known classes or batches, from an annotation or a file, in the order of a dataset's samples."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.dataset import Dataset
+from hdclust_gpu.io.headings import is_id_heading
+from hdclust_gpu.io.label_files import LabelTable, read_label_file
+from hdclust_gpu.io.names import as_names, listing, make_unique, numbered, quote, suggestion
+from hdclust_gpu.io.source import as_path, reading
+
+_UNLABELLED = ("", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "<NA>")
+# Headings to look for when no column is named, the surest first.
+_LIKELY = {
+    "labels": (
+        r"labels?|class(es)?|clusters?",
+        r"(cell[ _.]?(type|line)|group|sub[ _.]?type|type|condition|diagnosis|population)s?",
+        r"cell[ _.]?(type|line).*|.*[ _.](label|class|cluster)s?",
+    ),
+    "batch": (r"batch(es)?", r"batch.*|.*batch"),
+}
+_CURE = "Name one with --labels-column (column=)."
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A label for each sample of a dataset.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n_samples,)
+        Integers if every label is one. Otherwise objects: str, or None for a sample with no label.
+    name : str
+        The column that they came from, or else the file.
+    notes : tuple of str
+        How they were found and matched.
+    """
+
+    values: np.ndarray
+    name: str
+    notes: tuple[str, ...] = ()
+
+    @property
+    def known(self) -> np.ndarray:
+        """The mask of the samples that have a label."""
+        return np.array([value is not None for value in self.values.tolist()], dtype=bool)
+
+
+def _finish(texts: np.ndarray, name: str, notes: list[str]) -> Labels:
+    import pandas as pd
+
+    codes, distinct = pd.factorize(texts)
+    absent = np.isin(distinct, _UNLABELLED)
+    if absent.all():
+        raise InputError(f"{quote(name)} has no labels: every entry is empty or NA.")
+    present = [_unescaped(text) for text in distinct[~absent]]
+    if all(
+        re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.0*)?|-?\d\.0+e\+00|-?\d\.\d0+e\+01", t)
+        for t in present
+    ):
+        present = [str(int(float(text))) for text in present]
+        if not absent.any():
+            return Labels(np.array(present, dtype=np.int64)[codes], name, tuple(notes))
+    elif len(present) > max(20, len(texts) / 2) and all(_is_decimal(text) for text in present):
+        raise InputError(
+            f"{quote(name)} holds measurements ({listing(present, 3)}), and no classes. "
+            "Choose a column that puts the samples in groups."
+        )
+    distinct[~absent], distinct[absent] = present, None
+    if n_absent := np.count_nonzero(absent[codes]):
+        notes.append(f"{n_absent:,} sample(s) have no label in {quote(name)}: it is empty or NA.")
+    return Labels(distinct[codes], name, tuple(notes))
+
+
+def _is_decimal(text: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text))
+
+
+def _unescaped(text: str) -> str:
+    """Undo the apostrophe that keeps a spreadsheet from running a name as a formula."""
+    return text[1:] if re.match(r"'+\s*[-=+@]", text) else text
+
+
+def _as_in_r(name: str) -> str:
+    """Spell a name as R's read.csv does when it is a column's."""
+    return re.sub(r"^X(?=[\d.])", "", re.sub(r"\W", ".", _unescaped(name)))
+
+
+def _names_column(table: LabelTable, names: np.ndarray, chosen: int | None) -> int | None:
+    """Return the column that holds sample names, whether or not they are the dataset's."""
+    if len(table.columns) == 1:
+        return None
+    wanted = {_as_in_r(name) for name in names[:: 1 + len(names) // 1000]}
+    overlaps = [0] * len(table.columns)
+    counted = np.array_equal(names, numbered(len(names)))
+    for place, column in enumerate(table.columns):
+        invited = place == 0 or (table.header is not None and is_id_heading(table.header[place]))
+        if place != chosen and (invited or not counted) and _is_varied(column):
+            exact = set(column)
+            overlaps[place] = len(exact.intersection(names)) or len(
+                wanted.intersection(map(_as_in_r, column))
+            )
+    best, first = int(np.argmax(overlaps)), table.columns[0]
+    row_numbers = len(first) == len(names) and any(
+        np.array_equal(first, as_names(range(start, start + len(first)))) for start in (0, 1)
+    )
+    if counted:
+        # A matrix without names can be matched only by its rows' numbers, or by order.
+        complete = overlaps[best] == len(names)
+        return best if complete or (overlaps[best] and len(first) != len(names)) else None
+    if overlaps[best]:
+        return best
+    heading = table.header[0] if table.header else ""
+    distinct = len(set(first)) == len(first) and not all(map(_is_decimal, first))
+    return 0 if chosen != 0 and not row_numbers and (distinct or is_id_heading(heading)) else None
+
+
+def _match(keys: np.ndarray, names: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Return, for each sample, its row in the file."""
+    unique, changes = make_unique(keys)
+    wanted = set(names.tolist())
+    if twice := [old for old, new in changes if old in wanted and new not in wanted]:
+        raise InputError(
+            f"It lists {listing(dict.fromkeys(twice))} more than once. Keep one row each."
+        )
+    rows = {key: row for row, key in enumerate(unique.tolist())}
+    if not wanted <= rows.keys():
+        rows = {_unescaped(key): row for key, row in rows.items()} | rows
+    absent = [name for name in names.tolist() if name not in rows]
+    if absent:
+        loose = {_as_in_r(key): row for row, key in enumerate(unique.tolist())}
+        found = [loose.get(_as_in_r(name)) for name in names.tolist()]
+        if len(loose) == len(keys) and None not in found and len(set(found)) == len(found):
+            notes.append(f"Names such as {quote(absent[0])} were matched in spite of punctuation.")
+            return np.array(found)
+        extra = [key for key in keys.tolist() if key not in wanted]
+        raise InputError(
+            f"{len(absent):,} of the {len(names):,} samples are not in it: {listing(absent)}. "
+            + (f"It has these, which are no samples: {listing(extra)}. " if extra else "")
+            + "Make the names agree, and give a sample with no label a row with an empty one."
+        )
+    notes.append("Labels were matched to samples by name.")
+    if len(keys) > len(names):
+        extra = [key for key in keys.tolist() if _unescaped(key) not in wanted]
+        notes.append(f"Ignored {len(keys) - len(names):,} row(s) for no sample: {listing(extra)}.")
+    return np.array([rows[name] for name in names.tolist()])
+
+
+def _settle_header(table: LabelTable, names: np.ndarray, column: str | None) -> LabelTable:
+    """Where all is text, a first row is data if it names a sample or its labels come again."""
+    if table.header is None or table.sure_of_header or column in table.header:
+        return table
+    tops = list(zip(table.header, table.columns, strict=True))
+    names_a_sample = len(tops) > 1 and any(
+        _unescaped(top) in names and top not in rest and _is_varied(rest) for top, rest in tops
+    )
+    return table.without_header() if names_a_sample or tops[-1][0] in tops[-1][1] else table
+
+
+def _is_varied(column: np.ndarray) -> bool:
+    return len(set(column)) > len(column) / 2
+
+
+def _default_column(table: LabelTable, key: int | None, role: str, notes: list[str]) -> int:
+    places = [place for place in range(len(table.columns)) if place != key]
+    if len(places) > 1 and len(set(table.columns[0])) == len(table.columns[0]) and key is None:
+        places = places[1:]
+    if len(places) == 1:
+        return places[0]
+    header = table.header or numbered(len(table.columns)).tolist()
+    groups = [
+        p for p in places if 1 < len(set(table.columns[p])) <= max(2, len(table.columns[p]) / 2)
+    ]
+    likely = (p for rule in _LIKELY[role] for p in places if re.fullmatch(rule, header[p].lower()))
+    place = next(likely, groups[0] if len(groups) == 1 else None)
+    if place is None:
+        found = listing((header[p] for p in groups or places), 20)
+        raise InputError(f"Several of its columns could be meant: {found}. {_CURE}")
+    if others := [header[p] for p in groups if p != place]:
+        notes.append(
+            f"Took the column {quote(header[place])}. Others that group the samples are "
+            f"{listing(others, 8)}; --labels-column chooses one."
+        )
+    return place
+
+
+def _from_file(path: Path, names: np.ndarray, column: str | None, role: str) -> Labels:
+    table = _settle_header(read_label_file(path, names), names, column)
+    header, notes, place = table.header or numbered(len(table.columns)).tolist(), table.notes, None
+    if column is not None:
+        if column not in header:
+            raise InputError(f"It has no column {quote(column)}. {suggestion(column, header)}")
+        place = header.index(column)
+    key = _names_column(table, names, place)
+    place = _default_column(table, key, role, notes) if place is None else place
+    texts = table.columns[place]
+    if key is not None:
+        texts = texts[_match(table.columns[key], names, notes)]
+    elif len(texts) == len(names):
+        notes.append("Labels were matched to samples by their order.")
+    else:
+        under = f" under the header {quote(header[place])}" if table.header else ""
+        raise InputError(
+            f"It has {len(texts):,} labels{under}, but there are {len(names):,} samples. Give one "
+            "label a line, with NA for none and a word as the header, or add the samples' names."
+        )
+    return _finish(texts, header[place] if table.header else path.name, notes)
+
+
+def read_labels(
+    source: str | os.PathLike[str],
+    dataset: Dataset,
+    column: str | None = None,
+    *,
+    role: str = "labels",
+) -> Labels:
+    """Return the labels of a dataset's samples.
+
+    Parameters
+    ----------
+    source : str or path
+        One of the dataset's annotations, or else a file: CLS, npy, one label a line, or a table
+        (text or xlsx). A table with sample names is matched by name, anything else by order.
+    dataset : Dataset
+        What `read_matrix` returned.
+    column : str, optional
+        The column of the table. By default the only one that can be meant, or one with a heading
+        such as "label", "cluster" or "cell_type".
+    role : {"labels", "batch"}, default="labels"
+        With "batch", the default column is the one with that heading.
+    """
+    annotations = dataset.annotations
+    if isinstance(source, str) and source in annotations and not (column and Path(source).exists()):
+        if column not in (None, source):
+            raise InputError(f"{quote(source)} is a column already. Leave out --labels-column.")
+        values = annotations[source]
+        return _finish(as_names(values.astype(object).where(values.notna(), "")), source, [])
+    if not (path := as_path(source)).exists():
+        raise InputError(
+            f"{quote(source)} is neither a file nor an annotation of the samples. "
+            + suggestion(str(source), annotations).replace("The names", "The annotations")
+        )
+    with reading(path):
+        return _from_file(path, dataset.sample_names, column, role)

@@ -1,0 +1,85 @@
+"""NumPy's npz archives, and the sparse matrices that SciPy saves in them."""
+
+import math
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from hdclust_gpu.backend.resources import require_memory
+from hdclust_gpu.io.arrays import choose_array, plain_array
+from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing
+from hdclust_gpu.io.npy import check_claim, read_header
+from hdclust_gpu.io.options import Options
+from hdclust_gpu.io.source import zip_members
+from hdclust_gpu.io.stored import checked_sparse
+
+_SAMPLE_NAMES = ("sample_names", "samples", "obs_names", "cells", "barcodes")
+_FEATURE_NAMES = ("feature_names", "features", "var_names", "genes", "gene_names")
+
+
+class _Archive:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.dtypes: dict[str, np.dtype] = {}
+        for member in zip_members(archive):
+            with archive.open(member) as file:
+                name = member.removesuffix(".npy")
+                self.shapes[name], self.dtypes[name] = read_header(file)
+
+    def check(self, *names: str) -> None:
+        for name in names:
+            stored = self._archive.getinfo(f"{name}.npy").file_size
+            check_claim(self.shapes[name], self.dtypes[name], stored)
+        n_bytes = sum(math.prod(self.shapes[name]) * self.dtypes[name].itemsize for name in names)
+        require_memory(n_bytes, f"Unpacking {listing(names)}")
+
+    def load(self, name: str) -> np.ndarray:
+        self.check(name)
+        with self._archive.open(f"{name}.npy") as file:
+            values = np.lib.format.read_array(file, allow_pickle=False)
+            # The checksum is compared only at the member's end.
+            file.read(1)
+        return values
+
+
+def _attach_vectors(archive: _Archive, contents: Contents) -> None:
+    """Use the vectors that are as long as a side of the matrix as its names or annotations."""
+    sides = list(zip((contents.rows, contents.columns), contents.values.shape, strict=True))
+    samples, features = sides if contents.samples_in == "rows" else sides[::-1]
+    for name, shape in archive.shapes.items():
+        choices: list[tuple[Axis, int]] = (
+            [features] if name in _FEATURE_NAMES else [samples, features]
+        )
+        axis = next((axis for axis, size in choices if shape == (size,)), None)
+        if axis is None:
+            continue
+        if archive.dtypes[name].hasobject:
+            contents.notes.append(f"Skipped {listing([name])}, which is pickled.")
+            continue
+        values = archive.load(name)
+        if name in (_SAMPLE_NAMES if axis is samples[0] else _FEATURE_NAMES) and axis.names is None:
+            axis.names = as_names(values)
+        else:
+            axis.annotate(name, values if values.dtype.kind in "biuf" else as_names(values))
+    if samples[0].annotations:
+        contents.notes.append(f"Kept as annotations: {listing(samples[0].annotations, 12)}.")
+
+
+def read(path: Path, options: Options) -> Contents:
+    with zipfile.ZipFile(path) as file:
+        archive = _Archive(file)
+        if {"format", "shape", "data"} <= archive.shapes.keys():
+            from scipy.sparse import load_npz
+
+            archive.check(*archive.shapes)
+            shape = archive.load("shape").tolist()
+            require_memory(sum(shape) * BYTES_PER_NAME, f"A sparse matrix of shape {tuple(shape)}")
+            return plain_array(checked_sparse(load_npz(path)), "npz", options)
+        name = choose_array(archive.shapes, options.layer)
+        contents = plain_array(archive.load(name), "npz", options, name)
+        if contents.values.ndim == 2:
+            _attach_vectors(archive, contents)
+        return contents

@@ -1,0 +1,157 @@
+"""10x Genomics folders: a Matrix Market file with its features and barcodes."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.cells import Dialect, cell_blocks
+from hdclust_gpu.io.coordinates import read_values
+from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing, quote
+from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.source import Source, reading, text_blocks
+
+_PACKED = r"(\.(gz|bz2|xz|zip))?"
+_MATRIX = re.compile(rf"(?!\._).*\.mtx{_PACKED}", re.IGNORECASE)
+_GENES = "Gene Expression"
+
+
+def name_files(matrix: Path) -> tuple[Path | None, Path | None]:
+    """Return the files of features and of barcodes that share a matrix file's prefix."""
+    stem = re.sub(rf"(?i)\.mtx{_PACKED}$", "", matrix.name)
+    before, _, after = stem.rpartition("matrix") if "matrix" in stem else (stem, "", "")
+    files = sorted(matrix.parent.iterdir())
+    alone = sum(bool(_MATRIX.fullmatch(file.name)) for file in files) == 1
+    prefixes = [rf"{re.escape(before.rstrip('._-'))}[._-]?", *[r"(?!\._).*"] * alone]
+
+    def find(kind: str) -> Path | None:
+        for prefix in prefixes:
+            name = rf"(?i){prefix}{kind}({re.escape(after)})?\.(tsv|txt|csv){_PACKED}"
+            if found := [file for file in files if re.fullmatch(name, file.name)]:
+                return found[0]
+        return None
+
+    return find("features") or find("genes"), find("barcodes")
+
+
+def _read_names(path: Path, count: int) -> list[np.ndarray]:
+    """Return the first three columns of a file of names, which should have `count` lines."""
+    columns: list[list[str]] = []
+    with reading(path), Source(path) as source:
+        dialect = Dialect("," if ".csv" in path.suffixes else "\t")
+        for cells in cell_blocks(text_blocks(source), dialect):
+            columns = columns or [[] for _ in range(min(3, cells.filled.max()))]
+            if (short := cells.count < len(columns)).any():
+                row = int(np.argmax(short))
+                raise InputError(
+                    f"Line {cells.lines[row]:,} ({quote(cells.line_text(row))}) has fewer than "
+                    f"the {len(columns)} columns of the others."
+                )
+            for place, column in enumerate(columns):
+                column += cells.texts(cells.first + place)
+            source.afford(len(columns) * len(columns[0]) * BYTES_PER_NAME + source.n_read)
+    if not columns:
+        raise InputError(f"{quote(path.name)} is empty.")
+    heading = r"(?i)x|v1|0|(gene|feature|cell|barcode)s?[ _.]?(ids?|names?|barcodes?)?|id"
+    skip = len(columns[0]) == count + 1 and bool(re.fullmatch(heading, columns[0][0]))
+    return [as_names(column[skip:]) for column in columns]
+
+
+def _matching(kinds: np.ndarray, wanted: str, what: str) -> np.ndarray:
+    keep = np.array([kind.lower() == wanted.lower() for kind in kinds])
+    if not keep.any():
+        raise InputError(f"It has no {what} {quote(wanted)}. It has {listing(Counter(kinds), 10)}.")
+    return keep
+
+
+def select_features(
+    values: Any, features: Axis, cells: Axis, kind: str, options: Options
+) -> Contents:
+    """Keep one type of feature, and one genome if asked. `values` is features x cells."""
+    notes, keep = [], np.ones(values.shape[0], dtype=bool)
+    types = features.annotations.get("feature_type", np.full(len(keep), _GENES, dtype=object))
+    present = Counter(types)
+    wanted = options.feature_type or (_GENES if _GENES in present or len(present) > 1 else "all")
+    if wanted.lower() != "all" and present:
+        if not options.feature_type and _GENES not in present:
+            raise InputError(
+                f"It has features of types {listing(present)}: choose with {option('feature_type')}."
+            )
+        keep = _matching(types, wanted, "feature type")
+    if not keep.all():
+        notes.append(
+            f"Kept the {keep.sum():,} features of type {quote(wanted)} and left out "
+            f"{listing(Counter(types[~keep]))}; {option('feature_type')} chooses another."
+        )
+    genomes = features.annotations.get("genome")
+    if options.genome is not None:
+        if genomes is None:
+            assert features.names is not None
+            genomes = as_names(name.partition("_")[0] * ("_" in name) for name in features.names)
+        keep &= _matching(genomes, options.genome, "genome")
+        notes.append(f"Kept the genome {quote(options.genome)}.")
+    elif genomes is not None and len(found := sorted(set(genomes[keep]) - {""})) > 1:
+        notes.append(f"Kept all the genomes, {listing(found)}; {option('genome')} chooses one.")
+    dropped = {}
+    if not keep.all():
+        assert features.names is not None
+        kept = set(features.names[keep])
+        dropped = {
+            name: "of another feature type or genome" for name in features.names if name not in kept
+        }
+        values, features = values[np.flatnonzero(keep)], features.take(np.flatnonzero(keep))
+    return Contents(values, kind, "columns", features, cells, notes, dropped)
+
+
+def read_trio(matrix: Path, options: Options) -> Contents:
+    feature_file, barcode_file = name_files(matrix)
+    if feature_file is None or barcode_file is None:
+        absent = "barcodes.tsv" if feature_file else "features.tsv or genes.tsv"
+        raise InputError(
+            f"There is no {absent} beside {quote(matrix.name)}. Add it, or pass the mtx file "
+            "itself to read it without names."
+        )
+    with reading(matrix):
+        values = read_values(matrix)
+    ids, *others = _read_names(feature_file, values.shape[0])
+    barcodes = _read_names(barcode_file, values.shape[1])[0]
+    turned = values.shape != (len(ids), len(barcodes))
+    if turned and values.shape != (len(barcodes), len(ids)):
+        raise InputError(
+            f"{quote(matrix.name)} is {values.shape[0]:,} x {values.shape[1]:,}, but "
+            f"{quote(feature_file.name)} has {len(ids):,} lines and {quote(barcode_file.name)} "
+            f"has {len(barcodes):,}. They do not belong together, or one is cut short."
+        )
+    features = Axis(ids, dict(zip(("symbol", "feature_type"), others, strict=False)))
+    if len(others) == 2 and all(re.fullmatch(r"\d+", kind) for kind in others[1][:100]):
+        # Files of peaks hold a chromosome, a start and an end.
+        features = Axis(ids + ":" + others[0] + "-" + others[1])
+    contents = select_features(
+        values.T if turned else values, features, Axis(barcodes), "10x", options
+    )
+    if turned:
+        contents.notes.append("The matrix has its cells in rows, as the numbers of names show.")
+    return contents
+
+
+def read(folder: Path, options: Options) -> Contents:
+    matrices = [file for file in sorted(folder.iterdir()) if _MATRIX.fullmatch(file.name)]
+    # Cell Ranger 2 has a folder for each genome.
+    matrices = matrices or sorted(folder.glob("*/matrix.mtx*"))
+    genomes = [file for file in matrices if file.parent.name == options.genome]
+    if genomes:
+        matrices, options = genomes, replace(options, genome=None)
+    if len({re.sub(rf"{_PACKED}$", "", str(file), count=1) for file in matrices}) > 1:
+        found = listing(file.relative_to(folder) for file in matrices)
+        raise InputError(f"The folder holds several matrices: {found}. Pass the one that you want.")
+    if not matrices:
+        raise InputError(
+            "It is a folder, but neither a 10x folder (no matrix.mtx) nor a Zarr store. "
+            "Pass the file that holds the matrix."
+        )
+    return read_trio(matrices[0], options)

@@ -1,0 +1,49 @@
+"""Zarr folders: a plain array, a group with a matrix in it, or AnnData."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io import h5ad
+from hdclust_gpu.io.arrays import choose_array, plain_array
+from hdclust_gpu.io.dataset import Contents
+from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.source import need
+from hdclust_gpu.io.stored import Stored, arrays_in
+
+_METADATA = {".zarray", ".zmetadata", "zarr.json"}
+
+
+def _refuse_pickle(item: dict[str, Any]) -> dict[str, Any]:
+    if item.get("id") == "pickle" or item.get("name") == "numcodecs.pickle":
+        raise InputError(
+            "It holds pickled Python objects, which are never loaded because they can run code. "
+            "Save it again with numbers and plain strings only."
+        )
+    return item
+
+
+def _check_codecs(store: Path) -> None:
+    """Zarr would unpickle the chunks of an array whose metadata asks for it."""
+    for folder, subfolders, files in os.walk(store, followlinks=True):
+        for name in _METADATA.intersection(files):
+            metadata = json.loads(Path(folder, name).read_bytes(), object_hook=_refuse_pickle)
+            if name == ".zarray" or metadata.get("node_type") == "array":
+                subfolders.clear()
+
+
+def read(path: Path, options: Options) -> Contents:
+    zarr = need("zarr", "Zarr stores")
+    _check_codecs(path)
+    root = zarr.open(str(path), mode="r")
+    if hasattr(root, "dtype"):
+        if options.layer is not None:
+            raise InputError(f"It is a single array. Leave out {option('layer')}.")
+        return plain_array(Stored(root), "zarr", options)
+    if h5ad.is_anndata(root):
+        return h5ad.read(root, "anndata-zarr", options)
+    arrays = arrays_in(root)
+    name = choose_array({name: array.shape for name, array in arrays.items()}, options.layer)
+    return plain_array(Stored(arrays[name]), "zarr", options, name)
