@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
+from sklearn.metrics.cluster import contingency_matrix
 from threadpoolctl import threadpool_limits
 
 
@@ -81,3 +83,9 @@ def print_ratios(ratios: Iterable[Ratio]) -> None:
             for ratio in ratios
         ),
     )
+
+
+def error_rate(classes: np.ndarray, labels: np.ndarray) -> float:
+    """Return the share of samples misplaced under the best matching of labels to classes."""
+    table = contingency_matrix(classes, labels)
+    return 1 - table[linear_sum_assignment(-table)].sum() / len(labels)

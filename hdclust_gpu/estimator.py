@@ -8,6 +8,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hdclust_gpu.backend import Engine, Matrix, as_matrix, open_engine
+from hdclust_gpu.backend.base import on_device, to_host
+from hdclust_gpu.errors import InputError
 
 
 class Estimator(BaseEstimator):
@@ -43,3 +45,25 @@ def number_by_size(labels: np.ndarray) -> np.ndarray:
     renumbered = np.full(len(labels), -1, dtype=np.int64)
     renumbered[clustered] = np.argsort(np.lexsort((first, -sizes)))[inverse]
     return renumbered
+
+
+def encode_labels(labels: Any, n_samples: int, *, noise: bool = False) -> tuple[np.ndarray, list]:
+    """Return each sample's code from 0, and the label of each code, in order of appearance.
+
+    With `noise`, the number -1 keeps its value and gets no code.
+    """
+    import pandas as pd
+
+    values = np.asarray(to_host(labels) if on_device(labels) else labels, dtype=object)
+    if values.shape != (n_samples,):
+        raise InputError(
+            f"labels must hold one value for each of the {n_samples:,} samples, "
+            f"but its shape is {values.shape}."
+        )
+    if (missing := pd.isna(values)).any():
+        raise InputError(
+            f"{missing.sum():,} label(s) are missing, the first at position {missing.argmax()}. "
+            "Leave those samples out."
+        )
+    codes, names = pd.factorize(np.where(values == -1, None, values) if noise else values)
+    return codes, list(names)

@@ -13,7 +13,7 @@ from hdclust_gpu.backend.base import Array, Backend, to_host
 from hdclust_gpu.backend.cpu import CpuBackend
 from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, MissingValuesError, describe_missing
 from hdclust_gpu.backend.progress import check_progress, track
-from hdclust_gpu.backend.resources import require_memory, thread_count
+from hdclust_gpu.backend.resources import memory_limit, require_memory, thread_count
 from hdclust_gpu.backend.threads import run_in_threads
 from hdclust_gpu.errors import BackendError, InputError, check_choice
 
@@ -194,6 +194,11 @@ class Engine:
         """
         blocks = self._blocks(matrix, min_features)
         return self._over_blocks(matrix, blocks, _add, label, task, False, finite, *args)
+
+    def holds(self, matrix: Matrix) -> bool:
+        """Tell whether `load` leaves room to work on the matrix, here and on the backend."""
+        room = min(memory_limit(), self.backend.capacity())
+        return 8 * matrix.shape[0] * matrix.shape[1] <= room // 5
 
     def dense(self, matrix: Matrix, purpose: str) -> np.ndarray:
         """Return finite float64 samples x features on the host, C-contiguous and read-only.

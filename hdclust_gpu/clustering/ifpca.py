@@ -1,0 +1,213 @@
+"""IF-PCA: cluster on the leading components of the features that look least normal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClusterMixin, clone
+
+from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, Seed, resolve_seed
+from hdclust_gpu.backend.components import left_singular_vectors
+from hdclust_gpu.backend.resources import require_memory
+from hdclust_gpu.backend.views import Standardized, standardize_rows
+from hdclust_gpu.errors import InputError, check_choice, check_integer, warn
+from hdclust_gpu.estimator import Estimator, number_by_size
+from hdclust_gpu.screening.ks_threshold import check_ks_rule, select_by_ks
+from hdclust_gpu.screening.scores import score_ks
+
+_KMEANS_STARTS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Labels, and the first K - 1 unit left singular vectors with their singular values."""
+
+    labels: np.ndarray
+    embedding: np.ndarray
+    singular_values: np.ndarray
+
+
+def check_cluster_count(n_clusters: int, n_samples: int) -> None:
+    check_integer("n_clusters", n_clusters, 1)
+    if n_clusters > n_samples:
+        raise InputError(
+            f"{n_clusters:,} clusters were asked for, but there are only {n_samples:,} sample(s). "
+            "Ask for fewer, or check that the samples are not in the columns."
+        )
+
+
+def _complete_linkage(points: np.ndarray, n_clusters: int) -> np.ndarray:
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    return fcluster(linkage(points, "complete"), n_clusters, "maxclust")
+
+
+def partition(
+    selected: Matrix, n_clusters: int, clusterer: str, engine: Engine, seed: int
+) -> Partition:
+    """Standardise the `selected` features and divide the samples into `n_clusters`."""
+    n_samples, n_features = selected.shape
+    standardized = Standardized(selected)
+    values, embedding = np.empty(0), np.empty((n_samples, 0))
+    if n_features:
+        values, embedding = left_singular_vectors(standardized, max(1, n_clusters - 1), engine)
+
+    backend = engine.backend
+    if n_clusters == 1 or not len(values):
+        labels = np.zeros(n_samples, dtype=np.int64)
+    elif clusterer == "hierarchical":
+        labels = _complete_linkage(engine.dense(standardized, "Linkage"), n_clusters)
+    else:
+        points = embedding if clusterer == "pca" else engine.load(standardized, "k-means").T
+        labels = backend.kmeans(backend.asarray(points), n_clusters, _KMEANS_STARTS, seed)
+    labels = number_by_size(labels)
+    if labels.max() + 1 < n_clusters:
+        warn(
+            f"The selected features tell only {labels.max() + 1} group(s) of samples apart, "
+            f"so there are fewer than the {n_clusters} clusters asked for."
+        )
+    return Partition(labels, embedding, values)
+
+
+def support_or_all(support: np.ndarray, varying: np.ndarray) -> np.ndarray:
+    """Return the selected features that vary; all that vary, with a warning, if there are none."""
+    if (support & varying).any() or not varying.any():
+        return support & varying
+    warn("No feature passed the screen, so all are used. Lower the threshold to select some.")
+    return varying
+
+
+def _loadings(backend: Backend, block: FeatureBlock, weights: Array) -> tuple[Array, Array, Array]:
+    means, deviations = standardize_rows(backend, block.values)
+    return means, deviations, block.values @ backend.asarray(weights)
+
+
+def _project(backend: Backend, block: FeatureBlock, means: np.ndarray, axes: np.ndarray) -> Array:
+    centred = block.values - backend.asarray(means[block.features, None])
+    return centred.T @ backend.asarray(axes[block.features])
+
+
+def _count_rows(backend: Backend, block: FeatureBlock) -> np.ndarray:
+    return block.features
+
+
+class IFPCA(ClusterMixin, Estimator):
+    """Influential features PCA (Jin and Wang 2016).
+
+    Ranks features by their KS score, keeps the top ones, and clusters on those.
+
+    Parameters
+    ----------
+    n_clusters : int
+    normalize : {"mean", "median", "lower-half", None}
+        How the scores are matched to their null before Higher Criticism: by mean and standard
+        deviation, by median and MAD, by the mean and deviation of the lower half, or not at all.
+    threshold : "hc" or float
+        Higher Criticism, or the least raw KS score to keep.
+    clusterer : {"pca", "kmeans", "hierarchical"}
+        k-means on the first `n_clusters - 1` left singular vectors of the standardised selected
+        features; or k-means or complete linkage on those features themselves.
+    screen : feature selector, optional
+        Replaces the KS step, for example ``COSCI()``. A clone is fitted.
+    backend : {"auto", "cpu", "gpu"}
+    n_jobs : int
+    random_state : int, generator or None
+        Seeds the 30 starts of k-means.
+    progress : "auto" or bool
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        Clusters, numbered from 0 by falling size.
+    support_ : ndarray of bool, shape (n_features,)
+        The features used. Constant ones never are.
+    scores_ : ndarray of shape (n_features,)
+        KS scores.
+    embedding_ : ndarray of shape (n_samples, n_clusters - 1)
+        Unit left singular vectors; fewer if the selected features have a lower rank.
+    screen_ : feature selector or None
+        The fitted clone of `screen`.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 2,
+        normalize: str | None = "mean",
+        threshold: str | float = "hc",
+        clusterer: str = "pca",
+        screen: Any = None,
+        *,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.normalize = normalize
+        self.threshold = threshold
+        self.clusterer = clusterer
+        self.screen = screen
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(self, X: Any, y: None = None) -> "IFPCA":
+        """Select features of `X`, samples x features, and cluster its samples."""
+        matrix, engine = self._prepare(X)
+        n_samples = matrix.shape[0]
+        self._check_settings(n_samples)
+        seed = resolve_seed(self.random_state)
+
+        self.scores_ = score_ks(matrix, engine)
+        self.screen_ = None if self.screen is None else clone(self.screen).fit(X)
+        if self.screen_ is None:
+            support = select_by_ks(self.scores_, n_samples, self.normalize, self.threshold).support
+        else:
+            support = self.screen_.get_support()
+        self.support_ = support_or_all(support, self.scores_ > 0)
+
+        selected = matrix.subset(features=np.flatnonzero(self.support_))
+        found = partition(selected, self.n_clusters, self.clusterer, engine, seed)
+        self.labels_, self.embedding_ = found.labels, found.embedding
+        self._learn_centres(selected, found, engine)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Give each sample the cluster whose mean is nearest, in the space that was clustered.
+
+        After complete linkage this can differ from `labels_` on the samples fitted.
+        """
+        matrix, engine = self._prepare(X, reset=False)
+        engine.map_features(_count_rows, matrix, packed=True)  # Refuses missing values.
+        if len(self._offsets) == 1:
+            return np.zeros(matrix.shape[0], dtype=np.int64)
+        selected = matrix.subset(features=np.flatnonzero(self.support_))
+        products = engine.sum_features(_project, selected, self._means, self._axes, min_features=32)
+        return (products - self._offsets).argmax(axis=1)
+
+    def _check_settings(self, n_samples: int) -> None:
+        check_cluster_count(self.n_clusters, n_samples)
+        check_ks_rule(self.normalize, self.threshold)
+        check_choice("clusterer", self.clusterer, ("pca", "kmeans", "hierarchical"))
+        if self.screen is not None and not hasattr(self.screen, "get_support"):
+            raise InputError(
+                f"screen must be a feature selector such as COSCI(), but it is {self.screen!r}."
+            )
+        if self.clusterer == "hierarchical":
+            what = f"Complete linkage of {n_samples:,} samples"
+            require_memory(8 * n_samples**2, what, "Use clusterer='pca'.")
+
+    def _learn_centres(self, selected: Matrix, found: Partition, engine: Engine) -> None:
+        """Store the linear rule of `predict`: the nearest centre c has the most x.c - |c|^2 / 2."""
+        sizes = np.bincount(found.labels)
+        self._offsets = np.zeros(1)
+        if len(sizes) == 1:
+            return
+        weights = np.eye(len(sizes))[found.labels] / sizes
+        centres = found.embedding.T @ weights
+        if self.clusterer == "pca":
+            weights = (found.embedding / found.singular_values**2) @ centres
+        self._means, deviations, axes = engine.map_features(_loadings, selected, weights)
+        self._offsets = ((centres if self.clusterer == "pca" else axes) ** 2).sum(axis=0) / 2
+        self._axes = axes / deviations[:, None]
