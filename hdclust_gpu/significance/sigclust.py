@@ -1,0 +1,200 @@
+"""SigClust: is a split into two clusters stronger than one Gaussian would give?"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine, resolve_seed
+from hdclust_gpu.backend.resources import require_memory
+from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
+from hdclust_gpu.estimator import encode_labels, number_by_size
+from hdclust_gpu.significance import splitters
+from hdclust_gpu.significance.gaussian_null import GaussianNull, empirical_pvalue, normal_pvalue
+from hdclust_gpu.significance.spectrum import (
+    ESTIMATES,
+    Spectrum,
+    estimate_spectrum,
+    noise_variance,
+    sample_eigenvalues,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SigClustResult:
+    """Outcome of `sigclust`.
+
+    Attributes
+    ----------
+    statistic : float
+        Cluster index of the tested split. Smaller means better separated.
+    pvalue : float
+        Monte Carlo p-value, at least ``1 / (n_sim + 1)``.
+    pvalue_normal : float
+        From a normal fitted to the replicates. It ranks strong splits, but is too bold in the tail.
+    null_distribution : ndarray of shape (n_sim,)
+        Cluster indices of the Gaussian replicates.
+    eigenvalues : ndarray of shape (n_features,)
+        Variances of the null, falling.
+    noise_variance : float
+    labels : ndarray of shape (n_samples,)
+        The split that was tested: 0 for the larger side, 1 for the other.
+    covariance : str
+        The estimate that was used: "known", or the one asked for, except that "soft" becomes
+        "sample" when the noise level alone exceeds the total variance.
+    """
+
+    statistic: float
+    pvalue: float
+    pvalue_normal: float
+    null_distribution: np.ndarray = field(repr=False)
+    eigenvalues: np.ndarray = field(repr=False)
+    noise_variance: float
+    labels: np.ndarray = field(repr=False)
+    covariance: str
+
+
+def centre_and_estimate(
+    matrix: Matrix, covariance: str | np.ndarray, center: bool, engine: Engine
+) -> tuple[np.ndarray, Spectrum]:
+    """Return the centred samples on the host, and the spectrum of their null."""
+    n_samples, n_features = matrix.shape
+    require_memory(
+        8 * (3 * n_samples * n_features + 2 * min(matrix.shape) ** 2),
+        f"SigClust on {n_samples:,} samples x {n_features:,} features",
+        "Test a random subset of the samples.",
+    )
+    values = engine.dense(matrix, "SigClust")
+    centred = values - values[0]  # First, so that a constant feature becomes exactly 0.
+    centred -= centred.mean(axis=0)
+    # Constant features are no noise: counted, they would pull the level down towards 0.
+    varying = centred.any(axis=0)
+    if not varying.any():
+        return centred, Spectrum(np.zeros(n_features), 0.0, "sample")
+    if not varying.all():
+        centred, values = centred[:, varying], values[:, varying]
+    noise = noise_variance(centred if center else values)
+    if not isinstance(covariance, str):
+        return centred, Spectrum(covariance, noise, "known")
+    with single_threaded_libraries():
+        sample = sample_eigenvalues(engine.backend, engine.backend.asarray(centred))
+    found = estimate_spectrum(sample, noise, covariance)
+    padded = np.pad(found.eigenvalues, (0, n_features - len(sample)))
+    return centred, Spectrum(padded, noise, found.covariance)
+
+
+def _checked_covariance(covariance: Any, n_features: int) -> str | np.ndarray:
+    if isinstance(covariance, str) or covariance is None:
+        check_choice("covariance, unless it holds eigenvalues,", covariance, ESTIMATES)
+        return str(covariance)
+    known = np.asarray(covariance, dtype=float)
+    if known.shape != (n_features,):
+        raise InputError(
+            f"Known eigenvalues must be a vector with one per feature, {n_features:,}, but "
+            f"covariance has shape {known.shape}. For a matrix, pass np.linalg.eigvalsh of it."
+        )
+    if not (np.isfinite(known).all() and known.min() >= -1e-10 * known.max() and known.max() > 0):
+        raise InputError("Known eigenvalues must be finite, none negative and not all 0.")
+    return np.sort(np.maximum(known, 0))[::-1]
+
+
+def _two_groups(labels: Any, n_samples: int) -> np.ndarray:
+    sides, names = encode_labels(labels, n_samples)
+    if len(names) != 2:
+        raise InputError(
+            f"sigclust compares exactly 2 groups, but labels has {len(names)}. "
+            "Pass the rows of two groups, or use audit_clusters to test them all."
+        )
+    return sides
+
+
+def _splitter(optimizer: str, weight: float) -> splitters.Splitter:
+    check_choice("optimizer", optimizer, ("batched", "kmeans"))
+    check_number("weight", weight, 0, 0.5, closed=True)
+    if weight and optimizer == "kmeans":
+        raise InputError("k-means cannot minimise a weighted index. Drop optimizer or weight.")
+    if weight:
+        return splitters.BySweep(weight)
+    return splitters.by_kmeans if optimizer == "kmeans" else splitters.by_two_means
+
+
+def sigclust(
+    X: Any,
+    labels: Any = None,
+    *,
+    covariance: Any = "soft",
+    n_sim: int = 1000,
+    center: bool = True,
+    weight: float = 0,
+    optimizer: str = "batched",
+    backend: str = "auto",
+    n_jobs: int | None = -1,
+    random_state: Seed = None,
+    progress: bool | str = "auto",
+) -> SigClustResult:
+    """Test a split into two clusters against one Gaussian (Huang, Liu, Yuan and Marron 2015).
+
+    Pass all features. The p-value is wrong if they were picked for looking clustered in these
+    same samples; `discover` has a test that allows for the picking.
+
+    Parameters
+    ----------
+    X : matrix of shape (n_samples, n_features)
+    labels : sequence of two distinct values, optional
+        The split to test. By default it is found with the optimiser that splits the replicates.
+    covariance : {"soft", "hard", "sample"} or array of shape (n_features,)
+        How the null's eigenvalues are estimated, or the eigenvalues themselves. "hard" rejects
+        too often when one direction dominates; "sample" is the most conservative.
+    n_sim : int
+        Gaussian replicates.
+    center : bool
+        Centre each feature before estimating the noise level. Without it, differences between
+        feature means count as noise and single Gaussians are rejected.
+    weight : float from 0 to 0.5
+        Divides each side's sums of squares by this power of its size, which gives a rare
+        cluster a say (Keefe and Marron 2025). At 0.5, heavy tails pass for a rare cluster.
+    optimizer : {"batched", "kmeans"}
+        The package's own 2-means kernel, or one k-means fit per replicate by scikit-learn or,
+        on a GPU, cuML. The latter is far slower.
+    backend : {"auto", "cpu", "gpu"}
+    n_jobs : int
+    random_state : int, generator or None
+    progress : "auto" or bool
+
+    Returns
+    -------
+    SigClustResult
+    """
+    matrix = as_matrix(X)
+    n_samples, n_features = matrix.shape
+    check_integer("n_sim", n_sim, 1)
+    splitter = _splitter(optimizer, weight)
+    covariance = _checked_covariance(covariance, n_features)
+    if n_samples < 3:
+        raise InputError(f"sigclust needs at least 3 samples, but X has {n_samples}.")
+    sides = None if labels is None else _two_groups(labels, n_samples)
+    seed = resolve_seed(random_state)
+    engine = open_engine(backend, n_jobs, progress, matrix)
+
+    centred, spectrum = centre_and_estimate(matrix, covariance, center, engine)
+    if not spectrum.eigenvalues.any():
+        raise InputError("All samples of X are equal, so there is no split to test.")
+    with single_threaded_libraries():
+        centred /= np.abs(centred).max()
+        if sides is None:
+            batch = engine.backend.asarray(centred.T[None])
+            sides = engine.backend.to_host(splitter(engine.backend, batch)[1])[0]
+        statistic = splitters.cluster_index(centred, sides, weight)
+    null = GaussianNull.of(spectrum.eigenvalues, n_samples, splitter, seed)
+    indices = null.simulate(range(n_sim), engine)
+    return SigClustResult(
+        statistic=statistic,
+        pvalue=empirical_pvalue(statistic, indices),
+        pvalue_normal=normal_pvalue(statistic, indices),
+        null_distribution=indices,
+        eigenvalues=spectrum.eigenvalues,
+        noise_variance=spectrum.noise_variance,
+        labels=number_by_size(sides.astype(np.int64)),
+        covariance=spectrum.covariance,
+    )
