@@ -1,0 +1,1 @@
+"""What a run found, in words, in figures and as one page."""
