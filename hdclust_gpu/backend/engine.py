@@ -1,97 +1,33 @@
-"""Runs maps over feature blocks and replicate ranges on a backend."""
+"""Runs maps over feature blocks and replicate ranges: on threads, a GPU or a cluster."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdclust_gpu.backend import tasks
 from hdclust_gpu.backend.base import Array, Backend, to_host
+from hdclust_gpu.backend.checkpoint import current_checkpoint
 from hdclust_gpu.backend.cpu import CpuBackend
-from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, MissingValuesError, describe_missing
+from hdclust_gpu.backend.dask_matrix import current_client
+from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, MissingValuesError
 from hdclust_gpu.backend.progress import check_progress, track
 from hdclust_gpu.backend.resources import memory_limit, require_memory, thread_count
+from hdclust_gpu.backend.selection import select_backend
+from hdclust_gpu.backend.tasks import Columns, Task
 from hdclust_gpu.backend.threads import run_in_threads
-from hdclust_gpu.errors import BackendError, InputError, check_choice
+from hdclust_gpu.errors import InputError
 
-#: A top-level function `task(backend, item, *args)` that returns an array or a tuple of arrays.
-#: It may run in another process, so it reads only its arguments and changes none but a block.
-#: It passes array arguments through `backend.asarray`; the engine brings results to the host.
-Task: TypeAlias = Callable[..., Any]
+if TYPE_CHECKING:
+    from hdclust_gpu.backend.cluster import Cluster
 
-
-@dataclass(frozen=True, eq=False)
-class FeatureBlock:
-    """Some features of a matrix. The task that receives it may overwrite `values`.
-
-    Attributes
-    ----------
-    values : array of shape (len(features), n_samples - n_zeros)
-        Finite, float64 and C-contiguous, on the task's backend.
-    features : ndarray of int
-        The position of each row of `values` among the matrix's features, on the host.
-    n_zeros : int
-        Zeros left out of every row. Above 0 only in a packed map over sparse data.
-    """
-
-    values: Array
-    features: np.ndarray
-    n_zeros: int = 0
-
-
-def _join(results: Iterable[Any]) -> Any:
-    """Concatenate arrays, or tuples of arrays field by field."""
-    parts = list(results)
-    if isinstance(parts[0], tuple):
-        return tuple(np.concatenate(field) for field in zip(*parts, strict=True))
-    return np.concatenate(parts)
-
-
-def _call(task: Task, backend: Backend, item: Any, *args: Any) -> Any:
-    result = task(backend, item, *args)
-    return tuple(map(to_host, result)) if isinstance(result, tuple) else to_host(result)
-
-
-def _halving(backend: Backend, item: Any, task: Task, join: Callable, *args: Any) -> Any:
-    """Run `task` on a sequence, or on its halves if memory runs out."""
-    try:
-        return _call(task, backend, item, *args)
-    except MemoryError:
-        if len(item) == 1:
-            raise
-    # Outside the handler, whose traceback would keep the failed arrays alive.
-    backend.release_memory()
-    halves = item[: len(item) // 2], item[len(item) // 2 :]
-    return join([_halving(backend, half, task, join, *args) for half in halves])
-
-
-@dataclass(frozen=True, eq=False)
-class _Columns:
-    """Features still to be read: their places in `source`, and in the user's matrix."""
-
-    source: Matrix
-    places: np.ndarray
-    features: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.features)
-
-    def __getitem__(self, index: slice) -> "_Columns":
-        return _Columns(self.source, self.places[index], self.features[index])
-
-
-def _on_block(
-    backend: Backend, columns: _Columns, task: Task, packed: bool, finite: bool, *args: Any
-) -> Any:
-    read = columns.source.read_packed if packed else columns.source.read
-    values = read(columns.places, backend)
-    if finite and not backend.xp.isfinite(values).all():
-        raise MissingValuesError
-    n_zeros = columns.source.shape[0] - values.shape[1]
-    return task(backend, FeatureBlock(values, columns.features, n_zeros), *args)
+_STORED_BLOCK = 2**21  # Values; a read from a disk or a cluster has a high fixed cost.
+_CLIENT_BYTES = 2**25  # The most of a cluster's data that is gathered for convenience.
+_BYTES_PER_THREAD = 2**27  # A stored block, what a task makes of it, and results in waiting.
 
 
 def _add(results: Iterable[np.ndarray]) -> np.ndarray:
@@ -124,23 +60,18 @@ class Engine:
     backend: Backend
     n_threads: int = 1
     progress: bool | str = False
+    cluster: "Cluster | None" = None
 
     def on_host(self) -> "Engine":
         """Return the engine for steps that run on the CPU whatever the backend."""
-        return replace(self, backend=CpuBackend())
+        cluster = self.cluster and replace(self.cluster, backend="cpu")
+        return replace(self, backend=CpuBackend(), cluster=cluster)
 
     def map(
         self, task: Task, items: Sequence[Any], *args: Any, label: str = ""
     ) -> Generator[Any, None, None]:
         """Yield `task(backend, item, *args)` for each item. Closing it drops the rest."""
-        calls = (partial(_call, task, self.backend, item, *args) for item in items)
-        # One queue feeds a GPU; more threads would only compete for its memory.
-        n_threads = self.n_threads if self.backend.name == "cpu" else 1
-        results = run_in_threads(calls, max(1, min(n_threads, len(items))))
-        with track(label, len(items), self.progress) as advance, closing(results):
-            for result in results:
-                advance(1)
-                yield result
+        return self._recorded(task, items, args, label, add=False)
 
     def map_ranges(
         self, task: Task, span: range, *args: Any, values_each: int, label: str = ""
@@ -152,7 +83,8 @@ class Engine:
         """
         step = max(1, self.backend.batch_values() // values_each)
         pieces = [span[start : start + step] for start in range(0, len(span), step)]
-        return _join(self.map(_halving, pieces, task, _join, *args, label=label))
+        results = self.map(tasks.halving, pieces, task, tasks.concatenate, *args, label=label)
+        return tasks.concatenate(results)
 
     def map_features(
         self,
@@ -170,10 +102,13 @@ class Engine:
         """
         counts = matrix.stored_counts() if packed else None
         if counts is None:
-            blocks = self._blocks(matrix, 1)
+            items = self._blocks(matrix, 1)
         else:
             blocks = _packed_blocks(counts, self.backend.batch_values())
-        joined = self._over_blocks(matrix, blocks, _join, label, task, packed, finite, *args)
+            items = [Columns(matrix, block, block) for block in blocks]
+        args = tasks.on_block, tasks.concatenate, task, packed, finite, *args
+        with self._naming_missing(matrix):
+            joined = tasks.concatenate(self.map(tasks.halving, items, *args, label=label))
         if counts is None:
             return joined
         order = np.argsort(np.concatenate(blocks))
@@ -192,13 +127,17 @@ class Engine:
 
         Raise `min_features` when a result costs as much as a small block.
         """
-        blocks = self._blocks(matrix, min_features)
-        return self._over_blocks(matrix, blocks, _add, label, task, False, finite, *args)
+        items = self._blocks(matrix, min_features)
+        args = tasks.on_block, _add, task, False, finite, *args
+        with self._naming_missing(matrix):
+            return _add(self._recorded(tasks.halving, items, args, label, add=True))
 
     def holds(self, matrix: Matrix) -> bool:
         """Tell whether `load` leaves room to work on the matrix, here and on the backend."""
-        room = min(memory_limit(), self.backend.capacity())
-        return 8 * matrix.shape[0] * matrix.shape[1] <= room // 5
+        room = min(memory_limit(), self.backend.capacity()) // 5
+        if self.cluster is not None and not matrix.in_memory:
+            room = min(room, _CLIENT_BYTES)
+        return 8 * matrix.shape[0] * matrix.shape[1] <= room
 
     def dense(self, matrix: Matrix, purpose: str) -> np.ndarray:
         """Return finite float64 samples x features on the host, C-contiguous and read-only.
@@ -206,19 +145,16 @@ class Engine:
         It is the user's own array where that already qualifies. `purpose` names the method
         in the refusal of a matrix that does not fit.
         """
-        if isinstance(matrix, DenseMatrix) and not matrix.on_device:
-            values = matrix.values.view()
-            if values.dtype == np.float64 and values.flags.c_contiguous:
-                if not (np.isfinite(values.min()) and np.isfinite(values.max())):
-                    raise InputError(describe_missing(matrix, CpuBackend()))
-                values.flags.writeable = False
-                return values
-        self._require_room(matrix, purpose)
-        values = np.empty(matrix.shape)
-        reader = self.backend if matrix.on_device else CpuBackend()
-        for features in self._blocks(matrix, 8):
-            block = to_host(self._read(matrix, features, reader))
-            values[:, features[0] : features[-1] + 1] = block.T
+        own = matrix.values if isinstance(matrix, DenseMatrix) and not matrix.on_device else None
+        if own is not None and own.dtype == np.float64 and own.flags.c_contiguous:
+            values = own.view()
+            if not (np.isfinite(values.min()) and np.isfinite(values.max())):
+                raise InputError(self._describe_missing(matrix))
+        else:
+            self._require_room(matrix, purpose)
+            values = np.empty(matrix.shape)
+            for place, block in (self if matrix.on_device else self.on_host())._read_all(matrix):
+                values[:, place] = to_host(block).T
         values.flags.writeable = False
         return values
 
@@ -226,15 +162,80 @@ class Engine:
         """Return a new finite float64 array of features x samples on the backend."""
         self._require_room(matrix, purpose)
         values = self.backend.xp.empty(matrix.shape[::-1])
-        for features in self._blocks(matrix, 8):
-            values[features[0] : features[-1] + 1] = self._read(matrix, features, self.backend)
+        for place, block in self._read_all(matrix):
+            values[place] = self.backend.asarray(block)
         return values
 
-    def _read(self, matrix: Matrix, features: np.ndarray, backend: Backend) -> Array:
-        values = matrix.read(features, backend)
-        if not backend.xp.isfinite(values).all():
-            raise InputError(describe_missing(matrix, backend))
-        return values
+    def _execute(self, task: Task, items: Sequence[Any], args: tuple) -> Generator[Any, None, None]:
+        stored = any(isinstance(item, Columns) and not item.source.in_memory for item in items[:1])
+        if self.cluster is not None and (len(items) > 1 or stored):
+            return self.cluster.run(task, items, args)
+        # One queue feeds a GPU; more threads would only compete for its memory.
+        n_threads = min(self.n_threads, len(items)) if self.backend.name == "cpu" else 1
+        if stored:
+            n_threads = min(n_threads, memory_limit() // (2 * _BYTES_PER_THREAD))
+        calls = (partial(tasks.call, task, self.backend, item, *args) for item in items)
+        return run_in_threads(calls, max(1, n_threads))
+
+    def _recorded(
+        self, task: Task, items: Sequence[Any], args: tuple, label: str, *, add: bool
+    ) -> Generator[Any, None, None]:
+        """Yield the results, from the checkpoint as far as there is one, and show progress."""
+        with track(label, len(items), self.progress) as advance:
+
+            def compute(start: int) -> Generator[Any, None, None]:
+                advance(start)
+                with closing(self._execute(task, items[start:], args)) as results:
+                    for result in results:
+                        advance(1)
+                        yield result
+
+            if (checkpoint := current_checkpoint()) is None:
+                yield from compute(0)
+            else:
+                identity = self.backend.name, task, items, args
+                yield from checkpoint.run(identity, compute, add=add)
+
+    def _read_all(self, matrix: Matrix) -> Iterator[tuple[slice, Array]]:
+        items = self._blocks(matrix, 8)
+        args = tasks.block_values, False, True
+        if self.backend.name == "gpu" and matrix.in_memory:
+            # Not a map, which would bring each block back to the host.
+            blocks = (tasks.on_block(self.backend, item, *args) for item in items)
+        else:
+            reader = replace(self, cluster=None) if matrix.in_memory else self.on_host()
+            blocks = reader._execute(tasks.on_block, items, args)
+        with self._naming_missing(matrix), closing(blocks):
+            for item, block in zip(items, blocks, strict=True):
+                yield slice(int(item.features[0]), int(item.features[-1]) + 1), block
+
+    def _blocks(self, matrix: Matrix, min_features: int) -> list[Columns]:
+        budget = self.backend.batch_values()
+        if matrix.in_memory:
+            step = max(min_features, budget // matrix.shape[0])
+        else:
+            height = matrix.stored_height
+            step = max(1, max(budget, _STORED_BLOCK) // height, min(min_features, 2**23 // height))
+        features = np.arange(matrix.shape[1])
+        blocks = np.split(features, range(step, len(features), step))
+        return [Columns(matrix, block, block) for block in blocks]
+
+    @contextmanager
+    def _naming_missing(self, matrix: Matrix) -> Iterator[None]:
+        try:
+            yield
+        except MissingValuesError:
+            raise InputError(self._describe_missing(matrix)) from None
+
+    def _describe_missing(self, matrix: Matrix) -> str:
+        counts, rows = self.map_features(tasks.find_missing, matrix, finite=False)
+        column = np.where(counts > 0, rows, matrix.shape[0]).argmin()
+        return (
+            f"X has {counts.sum():,} missing value{'s' * int(counts.sum() != 1)} (NaN or "
+            f"infinity); the first is at row {rows[column]}, column {column}, counting from 0. "
+            "Remove or fill them first, for example with sklearn.impute.SimpleImputer; the "
+            "hdclust command fills them itself."
+        )
 
     @staticmethod
     def _require_room(matrix: Matrix, purpose: str) -> None:
@@ -246,34 +247,6 @@ class Engine:
             "Select features first.",
         )
 
-    def _blocks(self, matrix: Matrix, min_features: int) -> list[np.ndarray]:
-        n_samples, n_features = matrix.shape
-        step = max(min_features, self.backend.batch_values() // n_samples)
-        return np.split(np.arange(n_features), range(step, n_features, step))
-
-    def _over_blocks(
-        self, matrix: Matrix, blocks: list[np.ndarray], join: Callable, label: str, *args: Any
-    ) -> Any:
-        items = [_Columns(matrix, block, block) for block in blocks]
-        try:
-            return join(self.map(_halving, items, _on_block, join, *args, label=label))
-        except MissingValuesError:
-            raise InputError(describe_missing(matrix, self.backend)) from None
-
-
-def select_backend(name: str) -> Backend:
-    """Return the backend of that name; "auto" is the GPU if one works, else the CPU."""
-    check_choice("backend", name, ("auto", "cpu", "gpu"))
-    if name != "cpu":
-        from hdclust_gpu.backend.cuda import open_gpu
-
-        try:
-            return open_gpu()
-        except BackendError:
-            if name == "gpu":
-                raise
-    return CpuBackend()
-
 
 def open_engine(
     backend: str = "auto",
@@ -281,6 +254,16 @@ def open_engine(
     progress: bool | str = "auto",
     matrix: Matrix | None = None,
 ) -> Engine:
-    """Return the engine for the keywords that every public function takes."""
+    """Return the engine for the keywords that every public function takes.
+
+    If a Dask client is current, the engine uses its cluster, and each worker chooses a backend.
+    """
     check_progress(progress)
-    return Engine(select_backend(backend), thread_count(n_jobs), progress)
+    n_threads = thread_count(n_jobs)
+    if (client := current_client()) is None:
+        return Engine(select_backend(backend), n_threads, progress)
+    from hdclust_gpu.backend.cluster import Cluster
+
+    # The workers may have GPUs where the client has none.
+    local = select_backend("auto" if backend == "gpu" else backend)
+    return Engine(local, n_threads, progress, Cluster(client, backend))

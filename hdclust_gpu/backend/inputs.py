@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.backend.base import on_device
+from hdclust_gpu.backend.dask_matrix import DaskMatrix
 from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, SparseMatrix
 from hdclust_gpu.errors import InputError
 
@@ -63,6 +64,12 @@ def _host_values(X: Any) -> np.ndarray:
 def _wrap(X: Any) -> Matrix:
     if type(X).__module__.startswith("cupyx.scipy.sparse"):
         X = X.get()
+    if is_instance(X, "dask.array", "Array"):
+        X = X.copy().compute_chunk_sizes() if np.isnan(X.shape).any() else X
+        _check_layout(X.shape, X.dtype)
+        return DaskMatrix.by_features(X)
+    if type(X).__module__.startswith("anndata") and hasattr(X, "to_memory"):
+        X = X.to_memory()
     if _is_sparse(X):
         from scipy.sparse import csc_array
 
@@ -78,7 +85,7 @@ def _wrap(X: Any) -> Matrix:
 
 
 def as_matrix(X: Any) -> Matrix:
-    """Wrap an array, sparse matrix, DataFrame or AnnData, keeping the names that it has.
+    """Wrap an array, sparse matrix, DataFrame, AnnData or Dask array, keeping the names that it has.
 
     Missing values are found later, as blocks are read.
     """

@@ -34,6 +34,11 @@ class Matrix(ABC):
     #: Whether every feature can be read at about the speed of memory.
     in_memory = True
 
+    @property
+    def stored_height(self) -> int:
+        """The values that must be fetched to read one feature."""
+        return self.shape[0]
+
     @abstractmethod
     def read(self, features: np.ndarray, backend: Backend) -> Array:
         """Return a new C-contiguous float64 array of `features` x samples on `backend`."""
@@ -41,6 +46,18 @@ class Matrix(ABC):
     def read_packed(self, features: np.ndarray, backend: Backend) -> Array:
         """Like `read`, but rows may be in any order and all short of the same number of zeros."""
         return self.read(features, backend)
+
+    def read_samples(self, features: np.ndarray, samples: np.ndarray, backend: Backend) -> Array:
+        """Like `read`, for some samples. Whole features are read in pieces of bounded size."""
+        block = backend.xp.empty((len(features), len(samples)))
+        wanted = backend.asarray(samples, np.int64)
+        budget = max(block.size, backend.batch_values())
+        step = max(1, budget // self.shape[0]) if self.in_memory else len(features)
+        for start in range(0, len(features), step):
+            block[start : start + step] = self.read(features[start : start + step], backend)[
+                :, wanted
+            ]
+        return block
 
     def stored_counts(self) -> np.ndarray | None:
         """Return how many values `read_packed` needs per feature; None if it needs them all."""
@@ -70,6 +87,11 @@ class DenseMatrix(Matrix):
         if self.on_device:
             return backend.asarray(self.values[:, index].T.astype(np.float64, order="C"))
         return backend.asarray(transposed(self.values, features))
+
+    def read_samples(self, features: np.ndarray, samples: np.ndarray, backend: Backend) -> Array:
+        if self.on_device or not self.values.flags.c_contiguous:
+            return super().read_samples(features, samples, backend)
+        return backend.asarray(transposed(self.values, features, samples))
 
     def part(self, features: np.ndarray) -> Matrix:
         return DenseMatrix(to_host(self.values[:, as_index(features)]))
@@ -113,6 +135,10 @@ class View(Matrix):
         self.on_device = base.on_device
         self.in_memory = base.in_memory
 
+    @property
+    def stored_height(self) -> int:
+        return self.base.stored_height
+
 
 class Subset(View):
     """Some samples and features of another matrix."""
@@ -126,17 +152,17 @@ class Subset(View):
         self.shape = (base.shape[0] if samples is None else len(samples), len(self.features))
 
     def read(self, features: np.ndarray, backend: Backend) -> Array:
-        features = self.features[features]
         if self.samples is None:
-            return self.base.read(features, backend)
-        # The base gives every sample, so a block sized for few samples is read in pieces.
-        block = backend.xp.empty((len(features), self.shape[0]))
-        samples = backend.asarray(self.samples, np.int64)
-        step = max(1, max(block.size, backend.batch_values()) // self.base.shape[0])
-        for start in range(0, len(features), step):
-            piece = self.base.read(features[start : start + step], backend)
-            block[start : start + step] = piece[:, samples]
-        return block
+            return self.base.read(self.features[features], backend)
+        return self.base.read_samples(self.features[features], self.samples, backend)
+
+    def subset(
+        self, samples: np.ndarray | None = None, features: np.ndarray | None = None
+    ) -> Matrix:
+        if self.samples is not None:
+            samples = self.samples if samples is None else self.samples[samples]
+        kept = self.features if features is None else self.features[features]
+        return Subset(self.base, samples, kept)
 
     def part(self, features: np.ndarray) -> Matrix:
         return Subset(self.base.part(self.features[features]), self.samples, None)
@@ -144,22 +170,3 @@ class Subset(View):
 
 class MissingValuesError(InputError):
     """A block holds NaN or infinity. The engine replaces the message by one that says where."""
-
-
-def describe_missing(matrix: Matrix, backend: Backend) -> str:
-    """Count the missing values of `matrix` and find the first, for an error message."""
-    n_samples, n_features = matrix.shape
-    count, first = 0, matrix.shape
-    step = max(1, 2**22 // n_samples)
-    for start in range(0, n_features, step):
-        features = np.arange(start, min(start + step, n_features))
-        missing = ~np.isfinite(to_host(matrix.read(features, backend))).T
-        if missing.any():
-            count += int(missing.sum())
-            sample, feature = np.unravel_index(missing.argmax(), missing.shape)
-            first = min(first, (int(sample), start + int(feature)))
-    return (
-        f"X has {count:,} missing value{'s' * (count != 1)} (NaN or infinity); the first is at "
-        f"row {first[0]}, column {first[1]}, counting from 0. Remove or fill them first, for "
-        "example with sklearn.impute.SimpleImputer; the hdclust command fills them itself."
-    )

@@ -70,4 +70,6 @@ def run_in_threads(
             while pending:
                 yield pending.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            # An interrupt must not wait for a long task; whatever else ends the map does.
+            interrupted = isinstance(sys.exception(), KeyboardInterrupt)
+            pool.shutdown(wait=not interrupted, cancel_futures=True)
