@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from hdclust_gpu.backend import stream
-from hdclust_gpu.backend.kernels.dip import dip_scan
+from hdclust_gpu.backend.kernels.dip import dip_scan, dip_scratch
+from hdclust_gpu.clustering.scamp.modes import BLOCK, three_dip, two_dip
 
 SEED = 1985
 FOLDER = Path(__file__).parents[1] / "hdclust_gpu" / "tables"
@@ -46,7 +47,21 @@ def make_dip() -> None:
     save("dip", [*sizes, np.inf], [*rows, np.maximum.accumulate(np.maximum(limit, 0))])
 
 
+def make_block_dip(k: int, dip: Callable[..., float]) -> None:
+    sizes = [*range(BLOCK * k, 17), 18, 20, 22, 25, 30, 40, 50, 70, 100, 150, 250, 500]
+    scratch = dip_scratch(sizes[-1])
+
+    def statistic(rows: np.ndarray) -> np.ndarray:
+        return np.array([dip(x, *scratch) / len(x) for x in rows])
+
+    save(f"dip{k}", sizes, [quantiles(statistic, n, 50_000) for n in sizes])
+
+
 if __name__ == "__main__":
-    makers = {"dip": make_dip}
+    makers = {
+        "dip": make_dip,
+        "dip2": lambda: make_block_dip(2, two_dip),
+        "dip3": lambda: make_block_dip(3, three_dip),
+    }
     for name in sys.argv[1:] or makers:
         makers[name]()

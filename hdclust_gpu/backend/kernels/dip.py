@@ -24,11 +24,12 @@ def dip_scratch(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @lean_jit
-def _sieve(x: np.ndarray, side: float, values: np.ndarray, ranks: np.ndarray) -> int:
+def sieve(x: np.ndarray, side: float, span: float, values: np.ndarray, ranks: np.ndarray) -> int:
     """Drop points that lie inside the chord of their neighbours; return how many are left.
 
     A pass halves the points without a branch, where the stack of `_link` mispredicts one at
-    every other point. `side` is 1 for the minorant and -1 for the majorant.
+    every other point. `side` is 1 for the minorant and -1 for the majorant. Chords over more
+    than `span` ranks, which is at least 2, drop nothing.
     """
     n = len(x)
     values[0], ranks[0] = x[0], 0.0
@@ -52,7 +53,7 @@ def _sieve(x: np.ndarray, side: float, values: np.ndarray, ranks: np.ndarray) ->
             next_value, next_rank = values[i], ranks[i]
             next_gap, next_step = side * (next_value - value), next_rank - rank
             values[kept], ranks[kept] = value, rank
-            kept += np.uint64(next_gap * step < gap * next_step)
+            kept += np.uint64((next_gap * step < gap * next_step) | (step + next_step > span))
             value, rank, gap, step = next_value, next_rank, next_gap, next_step
 
 
@@ -73,7 +74,7 @@ def _link(x: np.ndarray, links: np.ndarray, point: int, neighbour: int) -> None:
 @lean_jit
 def _link_survivors(x: np.ndarray, side: int, floats: np.ndarray, links: np.ndarray) -> None:
     """Link the points that pass the sieve, and mark the others with -1."""
-    count = _sieve(x, float(side), floats[0], floats[1])
+    count = sieve(x, float(side), np.inf, floats[0], floats[1])
     for i in range(len(x)):
         links[i] = -1
     place = 0 if side > 0 else count - 1
