@@ -1,0 +1,189 @@
+"""Run each kernel pair and solver on both backends, compare the answers and time them."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend.base import Array, Backend, to_host
+from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.cuda.probe import describe_error
+from hdclust_gpu.backend.kernels.assignment import assign_rows, cluster_sums
+from hdclust_gpu.backend.kernels.cosci import cosci_merge
+from hdclust_gpu.backend.kernels.dip import dip_scan
+from hdclust_gpu.backend.kernels.gaussian import draw_replicates
+from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.two_means import two_means
+from hdclust_gpu.backend.threads import single_threaded_libraries
+
+#: Values in the input of a check: enough to keep a GPU busy, and quick on one core.
+N_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Check:
+    """`run(backend, *make(n_values))` must give the same `summary` on both backends.
+
+    The arrays from `make` are copied to the backend before the clock starts.
+    """
+
+    name: str
+    case: str
+    make: Callable[[int], tuple]
+    run: Callable[..., Any]
+    tolerance: float = 0.0
+    summary: Callable[[np.ndarray], Any] = np.asarray
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The seconds are None for a backend that did not run, and `fault` is empty if all is well."""
+
+    check: Check
+    cpu_seconds: float | None = None
+    gpu_seconds: float | None = None
+    difference: float | None = None
+    fault: str = ""
+
+
+def _groups(n_rows: int, n_columns: int) -> np.ndarray:
+    """Normal noise, in which the odd rows are shifted."""
+    noise = np.random.default_rng(0).normal(size=(n_rows, n_columns))
+    return noise + 6.0 * (np.arange(n_rows) % 2)[:, None]
+
+
+def _features(n: int, *, ordered: bool = True) -> Callable[[int], tuple]:
+    """Features of `n` samples, of which every third is rounded and so has ties."""
+
+    def make(n_values: int) -> tuple:
+        rows = np.ascontiguousarray(_groups(n, max(3, n_values // n)).T)
+        rows[::3] = np.round(4 * rows[::3]) / 4
+        return (np.sort(rows) if ordered else rows,)
+
+    return make
+
+
+def _spread(_: Backend, rows: Array) -> Array:
+    spread_ties(rows, np.arange(len(rows)), 0)
+    return rows
+
+
+def _draws(n_values: int) -> tuple:
+    return np.array([3.0, 2.0]), 0.5, 40, 30, 0, range(max(100, n_values // 960))
+
+
+def _law(draws: np.ndarray) -> np.ndarray:
+    """Moments of the scaled normals, of Bartlett's triangle and of its diagonal, each near 1."""
+    normals = draws[:, :2] / np.array([3.0, 2.0])[:, None]
+    triangle = draws[:, 2:].astype(np.float64) / 0.5
+    diagonal = np.diagonal(triangle, axis1=1, axis2=2) ** 2 / (40 - np.arange(30))
+    lengths = (triangle**2).sum(axis=1) / 40
+    return np.array([1 + normals.mean(), normals.std(), lengths.mean(), diagonal.mean()])
+
+
+def _data_sets(n: int, n_features: int, is_gram: bool) -> Callable[[int], tuple]:
+    def make(n_values: int) -> tuple:
+        n_sets = max(3, n_values // (n * n_features))
+        points = np.random.default_rng(0).normal(size=(n_sets, n, n_features))
+        points[:, :, 0] *= 3.0
+        return (points @ points.mT if is_gram else points).astype(np.float32), is_gram
+
+    return make
+
+
+def _model(n_values: int) -> tuple:
+    data = _groups(n_values // 10, 10)
+    means, weights = np.repeat([[0.0], [6.0], [3.0]], 10, axis=1), np.full((3, 10), 0.5)
+    weights[2] = 0.0
+    return data, np.arange(len(data))[::-1], means, weights, np.array([0.0, 0.0, -6.0])
+
+
+def _labelled(n_values: int) -> tuple:
+    data, rows, means = _model(n_values)[:3]
+    return data, rows, (rows % 4 - 1).astype(np.int32), means
+
+
+def _points(n_values: int) -> tuple:
+    return (_groups(n_values // 20, 20),)
+
+
+def _kernel(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda _, *args: kernel(*args)
+
+
+def _indices(_: Backend, batch: Array, is_gram: bool) -> Array:
+    return two_means(batch, is_gram)[0]
+
+
+def _singular_vector(backend: Backend, points: Array) -> Array:
+    return backend.left_singular_vectors(points, 1)[1]
+
+
+def _feature_checks(n: int) -> Iterator[Check]:
+    case, unordered = f"n = {n:,}", _features(n, ordered=False)
+    yield Check("sort_rows", case, unordered, _kernel(sort_rows))
+    yield Check("ks_scan", case, unordered, _kernel(ks_scan), 1e-10)
+    yield Check("cosci_merge", case, _features(n), _kernel(cosci_merge))
+    yield Check("dip_scan", case, _features(n), _kernel(dip_scan), 1e-12)
+    yield Check("spread_ties", case, _features(n), _spread, 1e-10)
+
+
+CHECKS = (
+    *_feature_checks(300),  # In shared memory.
+    *_feature_checks(20_000),  # In global memory.
+    Check("draw_replicates", "in law", _draws, _kernel(draw_replicates), 0.06, _law),
+    # In float32 a move at the edge of helping may go either way, and end at another optimum.
+    Check("two_means", "Gram", _data_sets(100, 100, True), _indices, 1e-3, np.mean),
+    Check("two_means", "coordinates", _data_sets(400, 20, False), _indices, 1e-3, np.mean),
+    Check("assign_rows", "2 clusters", _model, _kernel(assign_rows)),
+    Check("cluster_sums", "3 clusters", _labelled, _kernel(cluster_sums)),
+    Check(
+        "k-means",
+        "2 clusters",
+        _points,
+        lambda backend, points: backend.kmeans(points, 2, 3, 0),
+        summary=lambda labels: labels == labels[0],
+    ),
+    Check("SVD", "tall", _points, _singular_vector, 1e-8, np.abs),
+    Check("SVD", "wide", lambda size: (_groups(50, size // 50),), _singular_vector, 1e-8, np.abs),
+)
+
+
+def _measure(check: Check, backend: Backend, args: tuple) -> tuple[np.ndarray, float]:
+    """Return the summary, and the time of the second run: the first one compiles."""
+    wait = backend.xp.cuda.runtime.deviceSynchronize if backend.name == "gpu" else lambda: None
+    for _ in range(2):
+        copies = [
+            backend.asarray(value.copy(), value.dtype) if isinstance(value, np.ndarray) else value
+            for value in args
+        ]
+        with single_threaded_libraries():
+            wait()
+            started = time.perf_counter()
+            result = check.run(backend, *copies)
+            wait()
+            seconds = time.perf_counter() - started
+    summary = np.asarray(check.summary(to_host(result)), dtype=np.float64)
+    if not np.isfinite(summary).all():
+        raise ArithmeticError("The result is not finite.")
+    return summary, seconds
+
+
+def run_check(check: Check, gpu: Backend | None) -> Outcome:
+    """Run `check` on one core, and on `gpu` if there is one. Errors become the outcome's fault."""
+    cpu_seconds = None
+    try:
+        args = check.make(N_VALUES)
+        expected, cpu_seconds = _measure(check, CpuBackend(), args)
+        if gpu is None:
+            return Outcome(check, cpu_seconds)
+        found, gpu_seconds = _measure(check, gpu, args)
+        difference = float(np.abs(found - expected).max())
+    except Exception as error:
+        return Outcome(check, cpu_seconds, fault=describe_error(error))
+    fault = f"differs by more than {check.tolerance:g}" if difference > check.tolerance else ""
+    return Outcome(check, cpu_seconds, gpu_seconds, difference, fault)

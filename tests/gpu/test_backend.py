@@ -1,0 +1,116 @@
+"""The GPU's solvers give the CPU's answers, with cuML, without it, and when it fails."""
+
+import pickle
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.metrics import adjusted_rand_score
+
+from hdclust_gpu import HdclustWarning
+from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.cuda import backend, open_gpu, rapids
+from hdclust_gpu.backend.cuda.inventory import cuml_problem
+from tests.gpu.standin import cuml
+
+pytestmark = pytest.mark.filterwarnings("error::hdclust_gpu.HdclustWarning")
+
+CLASSES = np.arange(90) % 3
+POINTS = np.random.default_rng(0).normal(8.0 * np.eye(3)[CLASSES])
+
+
+def finds_the_classes(gpu, points=POINTS):
+    labels = gpu.kmeans(gpu.asarray(points), np.int64(3), 5, 2**62)
+    return isinstance(labels, np.ndarray) and adjusted_rand_score(labels, CLASSES) == 1
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1.0, 0.0), (1e-9, 0.0), (1.0, 1e9)])
+def test_kmeans_at_any_scale(gpu, scale, shift):
+    assert finds_the_classes(gpu, scale * POINTS + shift)
+
+
+def test_kmeans_on_equal_points(gpu):
+    assert len(set(gpu.kmeans(gpu.xp.ones((5, 2)), 2, 3, 0))) == 1
+
+
+@pytest.mark.parametrize("shape", [(40, 6), (6, 40), (40, 1), (1, 5), (7, 7)])
+@pytest.mark.parametrize("has_cuml", [True, False])
+def test_singular_vectors_equal_numpys(gpu, request, shape, has_cuml):
+    if not has_cuml:
+        request.getfixturevalue("without_cuml")
+    points, count = np.random.default_rng(0).normal(size=shape), min(3, *shape)
+    on_gpu = gpu.asarray(points.T).T
+    values, vectors = map(gpu.to_host, gpu.left_singular_vectors(on_gpu, count))
+    expected = np.linalg.svd(points)
+    assert_allclose(values, expected.S[:count])
+    assert_allclose(np.abs(vectors), np.abs(expected.U[:, :count]), atol=1e-9)
+    assert_allclose(on_gpu.get(), points, rtol=0)
+
+
+def test_cuml_serves_kmeans_and_tall_matrices_only(ledger):
+    gpu = open_gpu()
+    assert finds_the_classes(gpu)
+    for points in (POINTS, POINTS.T):
+        gpu.left_singular_vectors(gpu.asarray(points), 2)
+    assert ledger.cuml_fits == ["KMeans", "TruncatedSVD"]
+
+
+def test_a_matrix_too_large_for_cusolver_is_decomposed_on_the_host(gpu, monkeypatch):
+    monkeypatch.setattr(backend, "MAX_EIGH_ORDER", 2)
+    found = gpu.leading_eigenvectors(gpu.asarray(POINTS.T @ POINTS), 2)
+    expected = CpuBackend().leading_eigenvectors(POINTS.T @ POINTS, 2)
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours.get(), theirs)
+
+
+def test_kmeans_without_cuml(fake_cupy, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cuml", None)
+    assert finds_the_classes(open_gpu())
+    assert not cuml_problem().broken
+
+
+def install_cuml(monkeypatch, folder, code):
+    (folder / "cuml.py").write_text(code)
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.delitem(sys.modules, "cuml")
+
+
+def test_a_cuml_that_cannot_be_imported_draws_one_warning(fake_cupy, monkeypatch, tmp_path):
+    install_cuml(monkeypatch, tmp_path, "raise OSError('libcuml.so is missing')")
+    with pytest.warns(HdclustWarning, match="libcuml.so is missing.*hdclust doctor"):
+        assert finds_the_classes(open_gpu())
+    assert finds_the_classes(open_gpu())
+    assert cuml_problem().broken
+    assert "cuml-cu13" in cuml_problem().cure
+
+
+def test_importing_cuml_leaves_cupys_allocator_in_place(fake_cupy, monkeypatch, tmp_path):
+    install_cuml(monkeypatch, tmp_path, "import cupy; cupy.cuda.set_allocator('RMM')")
+    allocator = fake_cupy.cuda.get_allocator()
+    assert rapids.import_cuml().__file__.startswith(str(tmp_path))
+    assert fake_cupy.cuda.get_allocator() is allocator
+
+
+@pytest.mark.parametrize("error", [MemoryError, RuntimeError])
+def test_kmeans_survives_a_failure_of_cuml(fake_cupy, monkeypatch, recwarn, error):
+    def fail(model, X):
+        raise error("std::bad_alloc")
+
+    monkeypatch.setattr(cuml.KMeans, "fit_predict", fail)
+    assert finds_the_classes(open_gpu())
+    assert len(recwarn) == (error is RuntimeError)
+
+
+def test_blocks_and_capacity_follow_the_memory_limit(fake_cupy):
+    gpu = open_gpu()
+    fake_cupy.get_default_memory_pool().set_limit(size=2**20)
+    batch_values = gpu.batch_values()
+    held = fake_cupy.empty(1000)
+    assert gpu.capacity() == 2**20 - held.nbytes
+    assert 0 < gpu.batch_values() == batch_values <= 2**20 // 16
+
+
+def test_the_backend_pickles(gpu):
+    copy = pickle.loads(pickle.dumps(gpu))
+    assert (copy.device, copy.xp) == (gpu.device, gpu.xp)

@@ -1,0 +1,255 @@
+"""Each device kernel against its slow definition. A test's name begins with its pair's."""
+
+import math
+
+import numpy as np
+import pytest
+from diptest import dipstat
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from scipy.special import logsumexp
+
+from hdclust_gpu.backend.cuda.sort import MAX_SHARED_WIDTH
+from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, assign_rows, cluster_sums
+from hdclust_gpu.backend.kernels.cosci import cosci_merge
+from hdclust_gpu.backend.kernels.dip import dip_scan
+from hdclust_gpu.backend.kernels.gaussian import draw_replicates
+from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.two_means import two_means
+from tests.naive import dip as naive_dip
+from tests.naive.screening import cosci_score, ks_score
+from tests.naive.significance import cluster_index, least_index
+
+AWKWARD = (1, 2, 3, 4, 5, 31, 32, 33, 65)
+
+
+def features(n, seed=0):
+    """Sorted rows of many shapes: smooth, tied, evenly spaced, constant, shifted, with outliers."""
+    rng = np.random.default_rng([n, seed])
+    normal = rng.normal(size=n)
+    rows = [
+        normal,
+        rng.normal(4.0 * (rng.random(n) < 0.4)),
+        rng.poisson(3.0, n),
+        np.round(8 * rng.normal(size=n)) / 8,
+        rng.integers(-1, 2, n) * rng.exponential(size=n),
+        np.arange(n),
+        np.full(n, 0.1),
+        1e9 + normal,
+        np.append(normal[1:], -1e12),
+        np.arange(n) ** 2,
+    ]
+    return np.sort(np.array(rows, dtype=np.float64))
+
+
+def on(gpu, kernel, *args):
+    """Call `kernel` with copies of its arrays on the GPU, and bring the result back."""
+    result = kernel(*(gpu.asarray(a, a.dtype) if isinstance(a, np.ndarray) else a for a in args))
+    return tuple(part.get() for part in result) if isinstance(result, tuple) else result.get()
+
+
+def with_zeros(rows, n_zeros):
+    return np.sort(np.hstack([rows, np.zeros((len(rows), n_zeros))]))
+
+
+def test_sort_rows_equals_numpy(watched_gpu):
+    rng = np.random.default_rng(0)
+    for n in (*AWKWARD, 300, MAX_SHARED_WIDTH, MAX_SHARED_WIDTH + 1):
+        rows = rng.permuted(features(n)[: 10 if n < 1000 else 1], axis=1)
+        assert_array_equal(on(watched_gpu, sort_rows, rows), np.sort(rows))
+
+
+@pytest.mark.parametrize("n_zeros", [0, 1, 40])
+def test_ks_scan_equals_the_definition(watched_gpu, n_zeros):
+    for n in (*AWKWARD, 257):
+        rows = features(n)[:, ::-1]
+        expected = [ks_score(row - row[len(row) // 2]) for row in with_zeros(rows, n_zeros)]
+        assert_allclose(on(watched_gpu, ks_scan, rows, n_zeros), expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("n_zeros", [0, 1, 40])
+def test_cosci_merge_equals_the_definition(watched_gpu, n_zeros):
+    for n in AWKWARD:
+        rows = features(n)
+        expected = [cosci_score(row) for row in with_zeros(rows, n_zeros)]
+        assert_array_equal(on(watched_gpu, cosci_merge, rows, n_zeros), expected)
+
+
+@pytest.mark.parametrize("n", [513, 1022, 1023])  # Two warps; the last in shared memory; beyond.
+def test_cosci_merge_in_blocks_of_several_warps(watched_gpu, n):
+    rows = features(n)[[0, 1, 3, 4]]
+    expected = [cosci_score(row, float) for row in rows]
+    assert_array_equal(on(watched_gpu, cosci_merge, rows), expected)
+
+
+def test_cosci_merge_breaks_ties_as_the_definition_does(gpu):
+    rng = np.random.default_rng(0)
+    for n in (6, 8, 13, 24, 50):
+        rows = np.sort(rng.integers(0, n, (60, n))).astype(np.float64)
+        assert_array_equal(on(gpu, cosci_merge, rows), [cosci_score(row) for row in rows])
+
+
+def test_dip_scan_equals_the_definition(watched_gpu):
+    for n in (1, 2, 3, 4, 7):
+        rows = features(n)[:7]
+        assert_allclose(on(watched_gpu, dip_scan, rows), list(map(naive_dip.dip, rows)), atol=1e-9)
+
+
+def test_dip_scan_equals_diptest(watched_gpu):
+    for n in (31, 32, 33, 65, 513, 1365, 1366):  # The last no longer fits in shared memory.
+        rows = np.delete(features(n), 6, axis=0)[: 9 if n < 1000 else 4]
+        expected = [dipstat(row, allow_zero=False) for row in rows]
+        assert_allclose(on(watched_gpu, dip_scan, rows), expected, atol=1e-12)
+
+
+def test_spread_ties_equals_the_definition(watched_gpu):
+    numbers = 2**33 + 7 * np.arange(10)
+    for n in (*AWKWARD, 257, 1025):
+        rows = features(n)[: 10 if n < 1000 else 5]
+        spread = watched_gpu.asarray(rows)
+        spread_ties(spread, numbers[: len(rows)], 2**62 + 1)
+        expected = [naive_dip.spread(row, numbers[i], 2**62 + 1) for i, row in enumerate(rows)]
+        assert_allclose(spread.get(), expected, rtol=0, atol=1e-12)
+        assert (np.diff(spread.get()) >= 0).all()
+
+
+@pytest.mark.parametrize("kernel", [ks_scan, cosci_merge, dip_scan])
+class TestScores:
+    def test_equal_the_hosts_on_many_features(self, gpu, kernel):
+        for n in (20, 101, 400):
+            rows = np.vstack([features(n, seed) for seed in range(15)])
+            assert_allclose(on(gpu, kernel, rows), kernel(rows.copy()), rtol=1e-11)
+
+    def test_equal_the_hosts_on_a_million_samples(self, gpu, kernel):
+        rng = np.random.default_rng(0)
+        rows = np.sort(rng.normal(size=(1, 2**20 + 1)) + 50.0 * (rng.random(2**20 + 1) < 0.3))
+        assert_allclose(on(gpu, kernel, rows), kernel(rows.copy()), rtol=1e-10)
+
+    @pytest.mark.parametrize("scale", [2.0**-900, 2.0**900])
+    def test_ignore_the_scale(self, gpu, kernel, scale):
+        rows = features(40)
+        assert_allclose(on(gpu, kernel, scale * rows), on(gpu, kernel, rows), rtol=1e-12)
+
+    def test_of_no_features_are_empty(self, gpu, kernel):
+        assert on(gpu, kernel, np.empty((0, 9))).shape == (0,)
+
+
+def philox_normals(seed, replicate, size):
+    """NumPy's own Philox and the Box-Muller formula, in the order that gaussian.cu states."""
+    eighth = -(-size // 8)
+    key, counter = np.array([seed, 0], np.uint64), np.array([0, 0, replicate, 0], np.uint64)
+    words = np.random.Philox(key=key, counter=counter).random_raw(4 * eighth).reshape(eighth, 4)
+    radius = np.sqrt(-2 * np.log(((words >> 32) + 0.5) / 2**32))
+    angle = 2 * np.pi * (words % 2**32) / 2**32
+    pairs = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=2)
+    return pairs.reshape(eighth, 8).T.ravel()[:size]
+
+
+@pytest.mark.parametrize(("n_scales", "n_floor"), [(1, 0), (3, 0), (0, 33), (2, 50)])
+def test_draw_replicates_equals_numpys_philox(watched_gpu, n_scales, n_floor):
+    scales, seed, replicates = np.arange(2.0, 2 + n_scales), 2**63 - 1, range(2**32 - 4, 2**32 + 4)
+    for n in (1, 2, 7, 33):
+        draws = on(watched_gpu, draw_replicates, scales, 0.5, n_floor, n, seed, replicates)
+        deviations = np.append(scales, np.full(n if n_floor else 0, 0.5))[:, None]
+        beyond_diagonal = np.arange(n) - np.arange(len(deviations))[:, None] + n_scales
+        for draw, replicate in zip(draws, replicates, strict=True):
+            normals = deviations * philox_normals(seed, replicate, draw.size).reshape(-1, n)
+            assert_allclose(draw[beyond_diagonal > 0], normals[beyond_diagonal > 0], atol=1e-4)
+            assert (draw[beyond_diagonal < 0] == 0).all()
+            assert (draw[beyond_diagonal == 0] > 0).all()
+
+
+def test_draw_replicates_has_the_law_of_the_full_coordinates(gpu):
+    draws = on(gpu, draw_replicates, np.array([2.0]), 0.5, 5, 5, 0, range(20_000)).astype(float)
+    assert stats.kstest(draws[:, 0].ravel() / 2, "norm").pvalue > 0.001
+    for k in range(5):
+        assert stats.kstest(4 * draws[:, 1 + k, k] ** 2, stats.chi2(5 - k).cdf).pvalue > 0.001
+    drawn = draws.reshape(20_000, -1)[:, draws[0].ravel() != 0]
+    assert np.abs(np.corrcoef(drawn.T) - np.eye(drawn.shape[1])).max() < 0.035
+    direct = np.random.default_rng(0).normal(size=(20_000, 6, 5)) * np.c_[[2.0, *[0.5] * 5]]
+    ours, theirs = (np.linalg.eigvalsh(points.mT @ points) for points in (draws, direct))
+    assert stats.ks_2samp(ours, theirs).pvalue.min() > 0.001
+
+
+def test_draw_replicates_does_not_depend_on_the_batch(gpu):
+    args = np.array([2.0, 1.0]), 0.5, 20, 9, 5
+    whole = on(gpu, draw_replicates, *args, range(6))
+    assert_array_equal(on(gpu, draw_replicates, *args, range(4, 6)), whole[4:])
+
+
+def data_sets(n_sets, n, n_features, is_gram):
+    points = np.random.default_rng(n).normal(0.5, size=(n_sets, n, n_features))
+    return points, (points @ points.mT if is_gram else points).astype(np.float32)
+
+
+@pytest.mark.parametrize("is_gram", [True, False])
+def test_two_means_ends_where_no_move_helps(watched_gpu, is_gram):
+    for n, n_features in [(2, 1), (3, 2), (31, 3), (32, 17), (33, 70), (65, 2), (5, 300)]:
+        sets, batch = data_sets(4 if n < 10 else 1, n, n_features, is_gram)
+        indices, sides = on(watched_gpu, two_means, batch, is_gram)
+        for points, index, side in zip(sets, indices, sides, strict=True):
+            assert set(side) == {0, 1}
+            assert index == pytest.approx(cluster_index(points, side), abs=1e-5)
+            moved = side ^ np.eye(n, dtype=np.uint8)
+            assert min(cluster_index(points, other) for other in moved) > index - 1e-5
+
+
+@pytest.mark.parametrize("is_gram", [True, False])
+def test_two_means_makes_the_hosts_moves(gpu, is_gram):
+    for n, n_features in [(20, 20), (70, 30), (130, 3)]:
+        batch = data_sets(20, n, n_features, is_gram)[1]
+        found, expected = on(gpu, two_means, batch, is_gram), two_means(batch.copy(), is_gram)
+        assert_allclose(found[0], expected[0], atol=1e-5)
+        assert_array_equal(found[1] ^ found[1][:, :1], expected[1] ^ expected[1][:, :1])
+
+
+def test_two_means_with_its_workspace_in_global_memory(watched_gpu):
+    sets, batch = data_sets(1, 2048, 1, False)
+    batch[:, ::2] += 20
+    indices, sides = on(watched_gpu, two_means, batch, False)
+    assert_array_equal(sides ^ sides[:, :1], np.broadcast_to(np.arange(2048) % 2, sets.shape[:2]))
+    assert indices[0] == pytest.approx(cluster_index(batch[0].astype(float), sides[0]), abs=1e-5)
+
+
+def test_two_means_on_tiny_and_on_constant_data(watched_gpu):
+    sets, batch = data_sets(4, 6, 2, False)
+    batch[0] = 1.0
+    expected = [1.0, *map(least_index, sets[1:])]
+    assert_allclose(on(watched_gpu, two_means, batch, False)[0], expected, atol=1e-5)
+
+
+# Rows of 47 features are the widest for a full block, and of 191 for shared memory at all.
+@pytest.mark.parametrize("n_features", [1, 2, 47, 48, 191, 192])
+def test_assign_rows_equals_the_definition(watched_gpu, n_features):
+    rng = np.random.default_rng(n_features)
+    data = rng.normal(size=(500, n_features))
+    means = rng.normal(scale=n_features**-0.5, size=(5, n_features))
+    means[2] = means[1]
+    weights, offsets = np.full((5, n_features), 0.5), np.array([0.0, 0.3, 0.3, -0.2, 1.2])
+    scores = offsets - (weights * (data[:, None] - means) ** 2).sum(axis=2)
+    best = scores[:, :-1].argmax(axis=1)
+    expected = np.where(logsumexp(scores[:, :-1], axis=1) >= scores[:, -1], best, -1)
+    assert ((scores[:, :-1].max(axis=1) < scores[:, -1]) & (expected >= 0)).any()
+    for n_rows in (1, 33, 128, 417):
+        rows = rng.permutation(500)[:n_rows]
+        labels = on(watched_gpu, assign_rows, data, rows, means, weights, offsets)
+        assert_array_equal(labels, expected[rows].astype(np.int32), strict=True)
+    offsets[-1] = -math.inf
+    assert_array_equal(
+        on(watched_gpu, assign_rows, data, rows, means, weights, offsets), best[rows]
+    )
+
+
+def test_cluster_sums_equals_sums_in_order(watched_gpu):
+    rng = np.random.default_rng(0)
+    for n_rows, n_clusters, n_features in [(1, 1, 1), (33, 13, 33), (CHUNK_ROWS + 1, 3, 5)]:
+        data, rows = rng.normal(size=(50, n_features)), rng.integers(0, 50, n_rows)
+        labels = rng.integers(-1, n_clusters, n_rows).astype(np.int32)
+        origins = rng.normal(size=(n_clusters, n_features))
+        expected = np.zeros((1 + n_rows // CHUNK_ROWS, 2, n_clusters, n_features))
+        for place in np.flatnonzero(labels >= 0):
+            difference = data[rows[place]] - origins[labels[place]]
+            expected[place // CHUNK_ROWS, :, labels[place]] += difference, difference**2
+        assert_array_equal(on(watched_gpu, cluster_sums, data, rows, labels, origins), expected)
