@@ -1,9 +1,13 @@
 """Generators of data with known clusters, most of them from the papers."""
 
+from hdclust_gpu.datasets.cosci import make_cosci_experiment
+from hdclust_gpu.datasets.ifpca import make_rare_weak
 from hdclust_gpu.datasets.spc import ari_c, ari_n, make_noisy_clusters
 
 __all__ = [
     "ari_c",
     "ari_n",
+    "make_cosci_experiment",
     "make_noisy_clusters",
+    "make_rare_weak",
 ]
