@@ -1,18 +1,84 @@
 """The report as one self-contained page, and a small card for notebooks."""
 
-from html import escape
+import functools
+from typing import TYPE_CHECKING
 
+from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
-from hdclust_gpu.report.text import plain
-from hdclust_gpu.report.words import answer
+from hdclust_gpu.report import tables, words
+from hdclust_gpu.report.colours import PALETTE
+from hdclust_gpu.report.methods import describe_methods
+from hdclust_gpu.report.startup import import_matplotlib
+from hdclust_gpu.report.text import count, feature_names, plain
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+_CLUSTERS_ON_CARD = 12
+
+
+@functools.cache
+def _templates() -> "Environment":
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    environment = Environment(
+        loader=PackageLoader("hdclust_gpu.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"plain": plain, "count": count, "number": "{:,}".format}
+    return environment
 
 
 def render_card(findings: Findings) -> str:
-    """Return the answer as a small HTML table."""
-    lines = [*answer(findings), *map(plain, findings.cautions)]
-    return "<table>" + "".join(f"<tr><td>{escape(x)}</td></tr>" for x in lines) + "</table>"
+    """Return the answer, the cautions and the largest clusters as a small piece of HTML."""
+    screening = findings.task == "screen"
+    return (
+        _templates()
+        .get_template("card.html")
+        .render(
+            found=findings,
+            answer=words.answer(findings),
+            clusters=[] if screening else tables.cluster_rows(findings, _CLUSTERS_ON_CARD),
+            n_hidden=max(0, findings.n_clusters - _CLUSTERS_ON_CARD),
+            top_features=tables.feature_rows(findings) if screening else [],
+        )
+    )
 
 
 def render(findings: Findings) -> str:
-    """Return the whole report as HTML."""
-    return f'<!doctype html><meta charset="utf-8"><title>hdclust</title>{render_card(findings)}'
+    """Return the whole report as HTML, to be written as UTF-8."""
+    import_matplotlib()
+    from hdclust_gpu.report.figures.features import MAX_HEATMAP_CLUSTERS, MAX_HEATMAP_SAMPLES
+    from hdclust_gpu.report.pictures import N_HISTOGRAMS, draw_all
+
+    paragraph, references = describe_methods(findings)
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            found=findings,
+            version=__version__,
+            name=(findings.record.get("input") or {}).get("name"),
+            method=words.METHOD_NAMES[findings.method],
+            selecting=words.selects_features(findings),
+            label_columns=words.LABEL_COLUMNS,
+            answer=words.answer(findings),
+            pictures=draw_all(findings),
+            histograms=feature_names(findings, findings.sketch.features[:N_HISTOGRAMS]),
+            clusters=tables.cluster_rows(findings),
+            n_hidden=max(0, findings.n_clusters - tables.MAX_CLUSTERS),
+            top_features=tables.feature_rows(findings),
+            limits={
+                "samples": MAX_HEATMAP_SAMPLES,
+                "clusters": MAX_HEATMAP_CLUSTERS,
+                "colours": len(PALETTE),
+            },
+            splits=tables.split_rows(findings),
+            record=tables.record_rows(findings),
+            paragraph=paragraph,
+            references=references,
+        )
+    )

@@ -34,6 +34,8 @@ METHOD_NAMES = {
 TOLD_K = ("ifpca", "cosci")
 #: The methods that select features. The others cluster on all that they are given.
 SELECTING = ("rotation", *TOLD_K)
+#: The columns of `samples` that clusters are compared with, and what the page calls them.
+LABEL_COLUMNS = {"given": "given cluster", "known": "known class", "batch": "batch"}
 _UNTESTING = ("scamp", "spc", "isspc")
 _N_NAMES = 5
 
@@ -60,6 +62,13 @@ def best_scored(findings: Findings) -> np.ndarray:
     """Return the positions of all features: the selected first, then by falling score."""
     scores = np.nan_to_num(findings.features["score"].to_numpy(float), nan=-np.inf)
     return np.lexsort((-scores, ~findings.features["selected"].to_numpy(bool)))
+
+
+def scored_features(findings: Findings) -> np.ndarray:
+    """Return the positions of the features that were not left out, by falling score."""
+    scores = findings.features["score"].to_numpy(float)
+    used = np.flatnonzero(np.isfinite(scores) & (findings.features["reason"] == "").to_numpy(bool))
+    return used[np.argsort(-scores[used], kind="stable")]
 
 
 def marker_positions(findings: Findings) -> np.ndarray:
@@ -101,7 +110,7 @@ def _screening(findings: Findings) -> list[str]:
         f"{n_selected:,} of {scored} {'is' if n_selected == 1 else 'are'} selected by the "
         f"{findings.score} score{least}.",
         f"Highest scores: {names}.",
-        "Nothing was clustered. A high score points to groups in a feature but does not prove them.",
+        "Nothing was clustered. A high score hints at groups in a feature but is no proof.",
     ]
 
 

@@ -1,0 +1,132 @@
+"""The rows of the page's tables, as plain text that the template escapes."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.findings import Findings
+from hdclust_gpu.report.colours import colour, ink_on
+from hdclust_gpu.report.outline import outline
+from hdclust_gpu.report.text import feature_names, plain, probability, series
+from hdclust_gpu.report.words import (
+    cluster_sizes,
+    marker_positions,
+    scored_features,
+    sides,
+)
+
+MAX_CLUSTERS = 200
+_N_MARKERS = 5
+_N_TOP_FEATURES = 10
+
+
+@dataclass(frozen=True)
+class ClusterRow:
+    """`markers` holds names with their effects."""
+
+    title: str
+    colour: str
+    ink: str
+    size: int
+    share: str
+    markers: list[tuple[str, float]]
+    name: str
+    confidence: str
+
+
+def _markers(findings: Findings, most: int) -> dict[int, list[tuple[str, float]]]:
+    markers = findings.markers
+    if markers.empty:
+        return {}
+    rows = np.flatnonzero(
+        (markers.groupby("cluster").cumcount() < _N_MARKERS) & (markers["cluster"] < most)
+    )
+    names = feature_names(findings, marker_positions(findings)[rows])
+    found: dict[int, list[tuple[str, float]]] = {}
+    for name, row in zip(names, markers.iloc[rows].itertuples(), strict=True):
+        found.setdefault(row.cluster, []).append((name, row.effect))
+    return found
+
+
+def cluster_rows(findings: Findings, most: int = MAX_CLUSTERS) -> list[ClusterRow]:
+    """Describe the `most` largest clusters, and then the noise."""
+    samples, markers = findings.samples, _markers(findings, most)
+    sizes = dict(enumerate(cluster_sizes(findings)[:most].tolist()))
+    if n_noise := int((findings.labels < 0).sum()):
+        sizes[-1] = n_noise
+    names, confidence = dict(enumerate(findings.cluster_names)), {}
+    if "confidence" in samples:
+        confidence = samples.groupby("cluster")["confidence"].mean().to_dict()
+    return [
+        ClusterRow(
+            "noise" if cluster < 0 else str(cluster),
+            colour(cluster),
+            ink_on(cluster),
+            size,
+            f"{size / len(samples):.1%}" if size >= 0.001 * len(samples) else "< 0.1%",
+            markers.get(cluster, []),
+            plain(names.get(cluster, ""), 600),
+            f"{confidence[cluster]:.2f}" if cluster in confidence else "",
+        )
+        for cluster, size in sizes.items()
+    ]
+
+
+def feature_rows(findings: Findings) -> list[dict[str, Any]]:
+    """Describe the features with the highest scores."""
+    positions = scored_features(findings)[:_N_TOP_FEATURES]
+    rows = findings.features.iloc[positions].to_dict("records")
+    return [
+        {
+            "name": name,
+            "identifier": "" if plain(row["feature"], 60) == name else plain(row["feature"], 60),
+            "score": f"{row['score']:#.3g}",
+            "pvalue": probability(row.get("pvalue", math.nan)),
+            "selected": row["selected"],
+        }
+        for name, row in zip(feature_names(findings, positions, 60), rows, strict=True)
+    ]
+
+
+def split_rows(findings: Findings) -> list[dict[str, Any]]:
+    """Describe the tests in the order of the figure."""
+    return [
+        {
+            "sides": sides(split),
+            "sizes": " | ".join(f"{size:,}" for size in split.sizes if size),
+            "verdict": split.verdict,
+            "statistic": "" if math.isnan(split.statistic) else f"{split.statistic:.3g}",
+            "pvalue": probability(split.pvalue),
+            "cutoff": probability(split.cutoff),
+            "test": split.test if split.n_tested else "",
+            "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
+            "n_replicates": len(split.null_distribution),
+            "features": ", ".join(feature_names(findings, split.features[:_N_MARKERS])),
+        }
+        for split in (row.split for row in outline(findings))
+        if split is not None
+    ]
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, list | tuple):
+        return plain(series(map(_value, value), 12), 400)
+    return plain(json.dumps(value, ensure_ascii=False) if isinstance(value, dict) else value, 400)
+
+
+def record_rows(findings: Findings) -> list[tuple[str, list[tuple[str, str]]]]:
+    """List what is needed to repeat the run, as named groups of settings."""
+    record = findings.record
+    groups = [("run", {key: record.get(key) for key in ("seed", "device")})]
+    groups += [(key, record.get(key)) for key in ("input", "settings", "transform", "versions")]
+    rows = []
+    for title, group in groups:
+        pairs = (group if isinstance(group, dict) else {title: group}).items()
+        if kept := [(plain(key), _value(value)) for key, value in pairs if value not in (None, [])]:
+            rows.append((title, kept))
+    return rows
