@@ -1,23 +1,12 @@
 """Which features IF-PCA keeps: p-values of the KS scores, and Higher Criticism."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from hdclust_gpu.errors import check_choice, check_number, warn
 from hdclust_gpu.screening.null_table import load_table
+from hdclust_gpu.screening.selection import Selection
 
 _NULL_LEVELS = (np.arange(20_000) + 0.5) / 20_000
-
-
-@dataclass(frozen=True, eq=False)
-class KSSelection:
-    """Per feature, the score, its p-value and whether it is kept; and the least score kept."""
-
-    scores: np.ndarray
-    pvalues: np.ndarray
-    support: np.ndarray
-    threshold: float
 
 
 def check_ks_rule(normalize: str | None, threshold: str | float) -> None:
@@ -65,7 +54,7 @@ def higher_criticism_count(pvalues: np.ndarray, n_samples: int) -> int:
 
 def select_by_ks(
     scores: np.ndarray, n_samples: int, normalize: str | None, threshold: str | float
-) -> KSSelection:
+) -> Selection:
     """Apply Higher Criticism, or a fixed threshold on the raw scores. Constants take no part."""
     varying = np.flatnonzero(scores > 0)
     pvalues, support = np.ones(len(scores)), np.zeros(len(scores), dtype=bool)
@@ -73,9 +62,9 @@ def select_by_ks(
         pvalues[varying] = ks_pvalues(scores[varying], n_samples, normalize)
     if not isinstance(threshold, str):
         support[varying] = scores[varying] >= threshold
-        return KSSelection(scores, pvalues, support, float(threshold))
+        return Selection(scores, pvalues, support, float(threshold), "fixed")
     if not len(varying):
-        return KSSelection(scores, pvalues, support, np.inf)
+        return Selection(scores, pvalues, support, np.inf, "hc")
 
     count = higher_criticism_count(pvalues[varying], n_samples) if n_samples > 2 else 0
     if count == 0:
@@ -85,4 +74,4 @@ def select_by_ks(
         )
     kept = varying[np.argsort(-scores[varying], kind="stable")[: count or None]]
     support[kept] = True
-    return KSSelection(scores, pvalues, support, float(scores[kept[-1]]))
+    return Selection(scores, pvalues, support, float(scores[kept[-1]]), "hc" if count else "all")

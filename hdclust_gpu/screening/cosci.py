@@ -1,0 +1,197 @@
+"""Which features COSCI keeps: its four thresholds, on single features and on pairs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend import Engine, Matrix, Seed
+from hdclust_gpu.errors import InputError, check_choice, check_number, warn
+from hdclust_gpu.screening.cosci_empirical import MIN_SCORES, can_fit, select_empirically
+from hdclust_gpu.screening.cosci_null import cosci_pvalues, critical_score
+from hdclust_gpu.screening.dip import dip_pvalue
+from hdclust_gpu.screening.pairs import (
+    DIRECTIONS,
+    DOMINANT,
+    check_cost,
+    find_candidates,
+    score_pairs,
+)
+from hdclust_gpu.screening.scores import score_cosci
+from hdclust_gpu.screening.selection import Pairs, Selection, benjamini_hochberg, least_selected
+from hdclust_gpu.screening.spread_scores import SpreadScores, score_spread
+from hdclust_gpu.screening.ties import spreading_seed
+
+#: The paper's threshold is the least that detects nothing in 100 samples of Gaussian noise.
+SIMULATED_LEVEL = 0.01
+MAX_PAIR_VALUES = 1e11
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The scores of all features and then of all pairs: one entry for each.
+
+    Attributes
+    ----------
+    scores, plateau : ndarray of shape (n_features + n_pairs,)
+    dip_pvalues : ndarray of the same shape
+        0 where there is no plateau, since the dip is then not consulted.
+    n_samples : int
+    pairs : Pairs
+        As the paper has them: where a feature alone does as well, its axis is the direction.
+    """
+
+    scores: np.ndarray
+    plateau: np.ndarray
+    dip_pvalues: np.ndarray
+    n_samples: int
+    pairs: Pairs
+
+    @property
+    def n_features(self) -> int:
+        return len(self.scores) - len(self.pairs.scores)
+
+    def per_feature(self, best: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """Reduce the entries that credit each feature: its own, and those of its pairs."""
+        reduced = values[: self.n_features].copy()
+        for side in 0, 1:
+            credited = np.abs(self.pairs.loadings[:, 1 - side]) < DOMINANT
+            best.at(reduced, self.pairs.features[credited, side], values[len(reduced) :][credited])
+        return reduced
+
+    def looks(self) -> np.ndarray:
+        """Return how many directions could have credited each feature."""
+        per_pair = np.count_nonzero(np.abs(DIRECTIONS[:, 1]) < DOMINANT)
+        return 1 + per_pair * np.bincount(self.pairs.features.ravel(), minlength=self.n_features)
+
+
+def gather_evidence(
+    matrix: Matrix, engine: Engine, seed: int | None, candidates: np.ndarray
+) -> Evidence:
+    """Score each feature and each pair of `candidates`. Ties are spread unless `seed` is None."""
+    n_samples, n_features = matrix.shape
+    if seed is None:
+        zeros = np.zeros(n_features)
+        alone = SpreadScores(score_cosci(matrix, engine), zeros > 0, zeros)
+    else:
+        alone = score_spread(matrix, engine, "COSCI", seed)
+    varying = candidates[alone.scores[candidates] > 0]
+    pairs, dips = score_pairs(matrix, engine, varying, alone.plateau, seed)
+
+    side = alone.scores[pairs.features].argmax(axis=1)
+    leader = pairs.features[np.arange(len(side)), side]
+    on_axis = alone.scores[leader] >= pairs.scores
+    loadings = np.where(on_axis[:, None], np.eye(2)[side], pairs.loadings)
+    pairs = Pairs(pairs.features, loadings, np.maximum(alone.scores[leader], pairs.scores))
+    flat = np.where(on_axis, alone.plateau[leader], alone.plateau[pairs.features].any(axis=1))
+    plateau = np.concatenate([alone.plateau, flat])
+    dips = np.concatenate([alone.dips, np.where(on_axis, alone.dips[leader], dips)])
+    dip_pvalues = np.zeros(len(dips))
+    if plateau.any():
+        distinct, places = np.unique(dips[plateau], return_inverse=True)
+        pieces = np.array_split(distinct, len(distinct) // 10_000 + 1)  # Bounds the scratch.
+        dip_pvalues[plateau] = np.concatenate([dip_pvalue(x, n_samples) for x in pieces])[places]
+    scores = np.concatenate([alone.scores, pairs.scores])
+    return Evidence(scores, plateau, dip_pvalues, n_samples, pairs)
+
+
+def _empirical(evidence: Evidence, null_share: float, fdr: float) -> np.ndarray:
+    varying = evidence.scores > 0
+    passed = np.zeros(len(varying), dtype=bool)
+    passed[varying] = select_empirically(evidence.scores[varying], null_share)
+    dips = evidence.dip_pvalues.copy()
+    dips[evidence.n_features :] *= len(DIRECTIONS)
+    confirmed = benjamini_hochberg(np.minimum(dips, 1), evidence.plateau, fdr)
+    return passed & (confirmed | ~evidence.plateau)
+
+
+def _fall_back(what: str) -> str:
+    warn(
+        f"The empirical threshold needs at least {MIN_SCORES} features with varied scores, but "
+        f"{what}, so the simulated threshold is used. Pass threshold='simulated' to ask for it."
+    )
+    return "simulated"
+
+
+def apply_threshold(
+    evidence: Evidence, threshold: str | float, null_share: float = 0.9, fdr: float = 0.05
+) -> Selection:
+    """Select features by one of the four rules."""
+    n_samples, entries, looks = evidence.n_samples, evidence.scores, evidence.looks()
+    rule = threshold if isinstance(threshold, str) else "fixed"
+    if rule == "empirical" and not can_fit(positive := entries[entries > 0]):
+        rule = _fall_back(f"{len(positive):,} vary, with {len(set(positive))} distinct score(s)")
+    scores = evidence.per_feature(np.maximum, entries)
+    single = np.maximum(cosci_pvalues(entries, n_samples), evidence.dip_pvalues)
+    pvalues = np.minimum(1.0, looks * evidence.per_feature(np.minimum, single))
+
+    level = SIMULATED_LEVEL if rule == "simulated" else fdr
+    if rule in ("simulated", "fdr") and critical_score(level, n_samples) == np.inf:
+        warn(
+            f"With {n_samples:,} sample(s), no COSCI score is rare under Gaussian noise, so all "
+            "features are kept. Pass a number as the threshold to select some."
+        )
+        return Selection(scores, pvalues, np.ones(len(scores), dtype=bool), 0.0, "all")
+
+    if rule == "fixed":
+        passed = (entries >= float(threshold)) & (entries > 0)
+    elif rule == "empirical":
+        passed = _empirical(evidence, null_share, fdr)
+    else:
+        if rule == "fdr":
+            level = pvalues[benjamini_hochberg(pvalues, scores > 0, fdr)].max(initial=0.0)
+        passed = single * np.append(looks, looks[evidence.pairs.features[:, 0]]) <= level
+    support = evidence.per_feature(np.logical_or, passed)
+
+    cut = float(threshold) if rule == "fixed" else least_selected(entries, passed)
+    if rule == "simulated":
+        cut = critical_score(level / looks.min(), n_samples)
+    joint = passed[len(scores) :] & (np.abs(evidence.pairs.loadings) < DOMINANT).all(axis=1)
+    pairs = evidence.pairs[joint]
+    pairs = pairs[np.argsort(-pairs.scores, kind="stable")]
+    return Selection(scores, pvalues, support, cut, rule, pairs)
+
+
+def _check_rule(threshold: str | float, null_share: float, fdr: float) -> None:
+    if isinstance(threshold, str):
+        rules = "empirical", "simulated", "fdr"
+        check_choice("threshold, unless it is a number,", threshold, rules)
+    else:
+        check_number("threshold", threshold, 0, 0.5, closed=True)
+    check_number("null_share", null_share, 0.5, 1, closed=True)
+    check_number("fdr", fdr, 0, 1)
+
+
+def screen_cosci(
+    matrix: Matrix,
+    engine: Engine,
+    threshold: str | float = "empirical",
+    *,
+    null_share: float = 0.9,
+    fdr: float = 0.05,
+    ties: str = "spread",
+    pairs: bool = False,
+    candidates: Any = None,
+    max_pair_values: float = MAX_PAIR_VALUES,
+    random_state: Seed = None,
+) -> Selection:
+    """Score and select features. The options are those of the selector `COSCI`."""
+    _check_rule(threshold, null_share, fdr)
+    seed = spreading_seed(ties, random_state)
+    check_number("max_pair_values", max_pair_values, 1, np.inf, closed=True)
+    if not isinstance(pairs, bool | np.bool_):
+        raise InputError(
+            f"pairs must be True or False, but it is {pairs!r}. "
+            "To search the pairs of some features only, pass those as candidates."
+        )
+    if candidates is not None and not pairs:
+        raise InputError("candidates restricts the search of pairs, so it needs pairs=True.")
+    n_samples, n_features = matrix.shape
+    paired = find_candidates(candidates, matrix) if pairs else np.empty(0, np.int64)
+    check_cost(len(paired), n_samples, max_pair_values)
+    if threshold == "empirical" and n_features + len(paired) * (len(paired) - 1) // 2 < MIN_SCORES:
+        threshold = _fall_back(f"X has {n_features}")
+
+    evidence = gather_evidence(matrix, engine, seed, paired)
+    selection = apply_threshold(evidence, threshold, null_share, fdr)
+    return selection.warn_if_empty("COSCI", "Rank features by score, or pass a lower threshold.")

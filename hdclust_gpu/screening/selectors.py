@@ -1,0 +1,262 @@
+"""The screens as scikit-learn feature selectors."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from hdclust_gpu.backend import Backend, Engine, FeatureBlock, Matrix, Seed
+from hdclust_gpu.backend.inputs import is_instance
+from hdclust_gpu.estimator import Estimator
+from hdclust_gpu.screening.cosci import MAX_PAIR_VALUES
+from hdclust_gpu.screening.screens import screen_cosci, screen_dip, screen_ks
+from hdclust_gpu.screening.selection import Selection
+
+
+def _positions(backend: Backend, block: FeatureBlock) -> np.ndarray:
+    return block.features
+
+
+def _take_columns(X: Any, columns: np.ndarray) -> Any:
+    """Return some columns of `X` in a container of its own kind."""
+    if is_instance(X, "pandas", "DataFrame"):
+        return X.iloc[:, columns]
+    if is_instance(X, "anndata", "AnnData"):
+        return X[:, columns].to_memory() if X.isbacked else X[:, columns].copy()
+    if hasattr(X, "tocsr"):
+        return (X if X.format == "csc" else X.tocsr())[:, columns]
+    if isinstance(X, np.ndarray) or not hasattr(X, "dtype"):
+        X = np.asarray(X)
+    return X[:, columns]
+
+
+class _Selector(SelectorMixin, Estimator):
+    @abstractmethod
+    def _screen(self, matrix: Matrix, engine: Engine) -> Selection: ...
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Score and select the features of `X`, samples x features. `y` is ignored."""
+        selection = self._screen(*self._prepare(X))
+        self.scores_, self.pvalues_ = selection.scores, selection.pvalues
+        self.support_, self.threshold_ = selection.support, selection.threshold
+        self._fitted_on_frame = is_instance(X, "pandas", "DataFrame")
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Reduce `X` to the selected features.
+
+        A sparse matrix, AnnData, CuPy array or Dask array gives one of its own kind, and so
+        does a DataFrame after a fit on one. Anything else gives a NumPy array.
+        """
+        matrix, engine = self._prepare(X, reset=False)
+        if matrix.in_memory:
+            reader = engine if matrix.on_device else engine.on_host()
+            reader.map_features(_positions, matrix, packed=True)  # Refuses missing values.
+        if is_instance(X, "pandas", "DataFrame") and not self._fitted_on_frame:
+            X = X.to_numpy()  # Its names would contradict `get_feature_names_out`.
+        return _take_columns(X, self.get_support(indices=True))
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.support_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class COSCI(_Selector):
+    """Select features in which convex clustering makes a large merge (Banerjee et al. 2017).
+
+    Parameters
+    ----------
+    threshold : {"empirical", "simulated", "fdr"} or float
+        "empirical" fits a null to the lowest scores and keeps those that stand out; with fewer
+        than 20 features it warns and becomes "simulated". That is the least score which under
+        1% of Gaussian features reach. "fdr" is Benjamini and Hochberg's rule on `pvalues_`.
+        A number from 0 to 0.5 is the least score to keep.
+    null_share : float
+        The share of the features, at least 0.5, that the empirical rule takes for noise.
+    pairs : bool
+        Also score 20 directions in the plane of each two standardised features. A direction
+        credits both, or one alone if its loading is at least 0.95.
+    ties : {"spread", "keep"}
+        Repeated values are spread at random between the midpoints to their neighbours, or
+        start as one cluster, so that on counts a frequent value passes for a cluster. After
+        spreading, a feature in which one value fills 5% of the samples must also pass
+        the dip test, unless `threshold` is a number.
+    fdr : float
+        The false discovery rate of the "fdr" rule, and of that dip test under "empirical".
+    candidates : sequence of int, of str or of bool, optional
+        The features whose pairs are searched: positions, names or a mask. All by default.
+    max_pair_values : float
+        A search is refused if 8 x n_samples x n_pairs is larger.
+    backend : {"auto", "cpu", "gpu"}
+    n_jobs : int
+        Threads; -1 is every core.
+    random_state : int, generator or None
+        Seeds the spreading. None is a fixed seed.
+    progress : "auto" or bool
+
+    Attributes
+    ----------
+    scores_ : ndarray of shape (n_features,)
+        From 0 to 0.5. With `pairs`, the best score that credits the feature.
+    pvalues_ : ndarray of shape (n_features,)
+        The chance of such a score in Gaussian noise, allowing for the directions searched.
+    support_ : ndarray of bool, shape (n_features,)
+    threshold_ : float
+        No selected feature scores less. Infinite if "empirical" or "fdr" selects nothing.
+    pairs_ : DataFrame
+        With `pairs`: those selected jointly, best first, in the columns first and second
+        (positions), score, first_loading and second_loading.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(2000, 50))
+    >>> X[:1000, 7] += 5
+    >>> COSCI("fdr").fit(X).get_support(indices=True)
+    array([7])
+    """
+
+    def __init__(
+        self,
+        threshold: str | float = "empirical",
+        null_share: float = 0.9,
+        pairs: bool = False,
+        ties: str = "spread",
+        *,
+        fdr: float = 0.05,
+        candidates: Any = None,
+        max_pair_values: float = MAX_PAIR_VALUES,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.threshold = threshold
+        self.null_share = null_share
+        self.pairs = pairs
+        self.ties = ties
+        self.fdr = fdr
+        self.candidates = candidates
+        self.max_pair_values = max_pair_values
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def _screen(self, matrix: Matrix, engine: Engine) -> Selection:
+        selection = screen_cosci(
+            matrix,
+            engine,
+            self.threshold,
+            null_share=self.null_share,
+            fdr=self.fdr,
+            ties=self.ties,
+            pairs=self.pairs,
+            candidates=self.candidates,
+            max_pair_values=self.max_pair_values,
+            random_state=self.random_state,
+        )
+        vars(self).pop("pairs_", None)
+        if self.pairs:
+            self.pairs_ = selection.pairs.table()
+        return selection
+
+
+class KSScreen(_Selector):
+    """Select the features that look least normal: the screen of IF-PCA (Jin and Wang 2016).
+
+    Ties are left alone, so transform counts first.
+
+    Parameters
+    ----------
+    threshold : "hc" or float
+        Higher Criticism, or the least raw KS score to keep. Higher Criticism is a ranking rule,
+        not a test: it keeps some features of pure noise too.
+    normalize : {"mean", "median", "lower-half", None}
+        How the scores are matched to their null, as in `IFPCA`.
+    backend : {"auto", "cpu", "gpu"}
+    n_jobs : int
+        Threads; -1 is every core.
+    progress : "auto" or bool
+
+    Attributes
+    ----------
+    scores_ : ndarray of shape (n_features,)
+        As from `ks_scores`.
+    pvalues_ : ndarray of shape (n_features,)
+        The Gaussian null's upper tail at each matched score.
+    support_ : ndarray of bool, shape (n_features,)
+    threshold_ : float
+        No selected feature scores less.
+    """
+
+    def __init__(
+        self,
+        *,
+        threshold: str | float = "hc",
+        normalize: str | None = "mean",
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.threshold = threshold
+        self.normalize = normalize
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _screen(self, matrix: Matrix, engine: Engine) -> Selection:
+        return screen_ks(matrix, engine, self.threshold, normalize=self.normalize)
+
+
+class DipScreen(_Selector):
+    """Select features with more than one mode, by the dip test at a false discovery rate.
+
+    Parameters
+    ----------
+    fdr : float
+        The level of Benjamini and Hochberg's rule. Constant features are not counted.
+    ties : {"spread", "keep"}
+        As in `dip_test`. With "keep", counts and rounded data are selected far too often.
+    backend : {"auto", "cpu", "gpu"}
+    n_jobs : int
+        Threads; -1 is every core.
+    random_state : int, generator or None
+        Seeds the spreading. None is a fixed seed.
+    progress : "auto" or bool
+
+    Attributes
+    ----------
+    scores_, pvalues_ : ndarray of shape (n_features,)
+        The dips and their unadjusted p-values.
+    support_ : ndarray of bool, shape (n_features,)
+    threshold_ : float
+        The least dip selected; infinite if none is.
+    """
+
+    def __init__(
+        self,
+        fdr: float = 0.05,
+        ties: str = "spread",
+        *,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        random_state: Seed = None,
+        progress: bool | str = "auto",
+    ) -> None:
+        self.fdr = fdr
+        self.ties = ties
+        self.backend = backend
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.progress = progress
+
+    def _screen(self, matrix: Matrix, engine: Engine) -> Selection:
+        return screen_dip(matrix, engine, self.fdr, ties=self.ties, random_state=self.random_state)
