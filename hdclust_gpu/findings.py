@@ -93,7 +93,7 @@ class Findings:
         screening, "ks", "cosci" or "dip".
     samples : DataFrame
         A row per input sample: `sample`, `cluster` (-1 is noise), and where they exist `name`
-        and `confidence` (SCAMP), `nearest` (SPC, ISSPC), `given` (audit), `known`, `batch`.
+        and `confidence` (SCAMP), `noise` (SPC or ISSPC with `assign_noise`), `given` (audit), `known`, `batch`.
     features : DataFrame
         A row per input feature: `feature`, `score`, `selected`, `reason` (why it was left out,
         else empty), and where they exist `symbol` and `pvalue`.
@@ -149,7 +149,18 @@ class Findings:
         import pandas as pd
 
         names = self.features["feature"].to_numpy()
-        plain = "parent left right sizes verdict pvalue cutoff statistic test n_tested".split()
+        plain = [
+            "parent",
+            "left",
+            "right",
+            "sizes",
+            "verdict",
+            "pvalue",
+            "cutoff",
+            "statistic",
+            "test",
+            "n_tested",
+        ]
         rows = [
             [*(getattr(split, name) for name in plain), tuple(names[list(split.features)])]
             for split in self.tests

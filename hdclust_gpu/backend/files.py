@@ -9,6 +9,12 @@ from typing import BinaryIO
 PARTIAL = ".partial"
 
 
+def sync(file: BinaryIO) -> None:
+    """Wait until `file` is on the disk; a full disk may show only here."""
+    file.flush()
+    os.fsync(file.fileno())
+
+
 @contextmanager
 def written_whole(path: Path) -> Iterator[BinaryIO]:
     """Yield a file that takes the name `path` once the block has ended and it is on the disk."""
@@ -16,8 +22,7 @@ def written_whole(path: Path) -> Iterator[BinaryIO]:
     try:
         with partial.open("wb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            sync(file)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -85,7 +85,7 @@ def _wrap(X: Any) -> Matrix:
 
 
 def as_matrix(X: Any) -> Matrix:
-    """Wrap an array, sparse matrix, DataFrame, AnnData or Dask array, keeping the names that it has.
+    """Wrap an array, sparse matrix, DataFrame, AnnData or Dask array, keeping any names.
 
     Missing values are found later, as blocks are read.
     """

@@ -11,7 +11,7 @@ from hdclust_gpu.errors import InputError
 
 _SECONDS_BEFORE_BAR = 1.0
 _SECONDS_BETWEEN_LINES = 10.0
-_log = logging.getLogger("hdclust_gpu")
+_log = logging.getLogger("hdclust_gpu.progress")
 
 
 def check_progress(progress: bool | str) -> None:

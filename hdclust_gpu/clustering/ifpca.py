@@ -36,6 +36,13 @@ def check_cluster_count(n_clusters: int, n_samples: int) -> None:
         )
 
 
+def check_clusterer(clusterer: str, n_samples: int) -> None:
+    check_choice("clusterer", clusterer, ("pca", "kmeans", "hierarchical"))
+    if clusterer == "hierarchical":
+        what = f"Complete linkage of {n_samples:,} samples"
+        require_memory(8 * n_samples**2, what, "Use clusterer='pca'.")
+
+
 def _complete_linkage(points: np.ndarray, n_clusters: int) -> np.ndarray:
     from scipy.cluster.hierarchy import fcluster, linkage
 
@@ -189,14 +196,11 @@ class IFPCA(ClusterMixin, Estimator):
     def _check_settings(self, n_samples: int) -> None:
         check_cluster_count(self.n_clusters, n_samples)
         check_ks_rule(self.normalize, self.threshold)
-        check_choice("clusterer", self.clusterer, ("pca", "kmeans", "hierarchical"))
+        check_clusterer(self.clusterer, n_samples)
         if self.screen is not None and not hasattr(self.screen, "get_support"):
             raise InputError(
                 f"screen must be a feature selector such as COSCI(), but it is {self.screen!r}."
             )
-        if self.clusterer == "hierarchical":
-            what = f"Complete linkage of {n_samples:,} samples"
-            require_memory(8 * n_samples**2, what, "Use clusterer='pca'.")
 
     def _learn_centres(self, selected: Matrix, found: Partition, engine: Engine) -> None:
         """Store the linear rule of `predict`: the nearest centre c has the most x.c - |c|^2 / 2."""

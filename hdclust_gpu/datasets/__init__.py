@@ -1,6 +1,7 @@
 """Generators of data with known clusters, most of them from the papers."""
 
 from hdclust_gpu.datasets.cosci import make_cosci_experiment
+from hdclust_gpu.datasets.demo import make_counts
 from hdclust_gpu.datasets.ifpca import make_rare_weak
 from hdclust_gpu.datasets.spc import ari_c, ari_n, make_noisy_clusters
 
@@ -8,6 +9,7 @@ __all__ = [
     "ari_c",
     "ari_n",
     "make_cosci_experiment",
+    "make_counts",
     "make_noisy_clusters",
     "make_rare_weak",
 ]

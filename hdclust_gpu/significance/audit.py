@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend import (
-    Array,
-    Backend,
     Engine,
-    FeatureBlock,
     Matrix,
     Seed,
     as_matrix,
     open_engine,
     resolve_seed,
 )
+from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.estimator import encode_labels
+from hdclust_gpu.significance.profiles import cluster_profiles
 from hdclust_gpu.significance.tree import TestedTree, TreeTest, walk_tree
 
 MAX_CLUSTERS = 1000
@@ -41,19 +40,8 @@ class AuditResult:
     nodes: pd.DataFrame
 
 
-def averaging_weights(labels: np.ndarray) -> np.ndarray:
-    """Return the samples x clusters matrix that turns a feature into its cluster means."""
-    members = labels[:, None] == np.arange(labels.max() + 1)
-    return members / members.sum(axis=0)
-
-
-def _gram_of_means(backend: Backend, block: FeatureBlock, weights: Array) -> Array:
-    means = (block.values - block.values[:, :1]) @ backend.asarray(weights)
-    return means.T @ means
-
-
 def _ward_children(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Join clusters by Ward's rule. SciPy's takes no sizes, and would put a stray few at the root."""
+    """Join clusters by Ward's rule. SciPy's takes no sizes, and puts a stray few at the root."""
     lengths = gram.diagonal()
     sizes = sizes.astype(float)
     costs = (lengths[:, None] + lengths - 2 * gram) / (1 / sizes[:, None] + 1 / sizes)
@@ -73,15 +61,16 @@ def assess_clusters(
     matrix: Matrix, labels: np.ndarray, test: TreeTest, engine: Engine, *, merge: bool
 ) -> TestedTree:
     """Join the clusters 0..K-1 into a tree by their means, and test its splits."""
-    sizes = np.bincount(labels[labels >= 0])
-    if not 0 < len(sizes) <= MAX_CLUSTERS:
+    if not 0 <= labels.max() < MAX_CLUSTERS:
         raise InputError(
             f"From 1 to {MAX_CLUSTERS:,} clusters can be tested, but the labels name "
-            f"{len(sizes):,}. Check that they are cluster labels, and not names or measurements."
+            f"{labels.max() + 1:,}. Check that they are clusters, and not names or measurements."
         )
-    weights = engine.backend.asarray(averaging_weights(labels))
-    gram = engine.sum_features(_gram_of_means, matrix, weights, label="Cluster means")
-    return walk_tree(matrix, _ward_children(gram, sizes), labels, test, engine, merge=merge)
+    profiles = cluster_profiles(matrix, labels, engine)
+    means = profiles.offsets * profiles.deviations[:, None]
+    with single_threaded_libraries():
+        children = _ward_children(means.T @ means, profiles.sizes)
+    return walk_tree(matrix, children, labels, test, engine, merge=merge)
 
 
 def audit_clusters(

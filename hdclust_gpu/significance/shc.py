@@ -64,9 +64,7 @@ def cluster_hierarchically(
     n_samples = matrix.shape[0]
     tree = _build_tree(matrix, linkage, metric, engine)
     if n_samples < test.min_size:
-        warn(
-            f"SHC tests groups of {test.min_size} or more, so {n_samples} sample(s) stay one cluster."
-        )
+        warn(f"SHC tests groups of {test.min_size} or more, so these {n_samples} stay one cluster.")
     children = tree[:, :2].astype(np.int64)
     return walk_tree(matrix, children, np.arange(n_samples), test, engine), tree
 

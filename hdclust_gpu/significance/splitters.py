@@ -94,7 +94,7 @@ class BySweep:
 
 @dataclass(frozen=True)
 class ByLinkage:
-    """Split at the root of a hierarchical tree on Euclidean distances. SciPy builds it on the host."""
+    """Split at the root of a tree on Euclidean distances, which SciPy builds on the host."""
 
     method: str
 

@@ -1,0 +1,94 @@
+"""From parsed arguments to a job of the pipeline."""
+
+import json
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from hdclust_gpu.cli.console import say, show
+from hdclust_gpu.cli.options import Shared
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.folder import check_folder
+from hdclust_gpu.io.options import Options
+from hdclust_gpu.pipeline.batch import Machine, Source, run_file
+from hdclust_gpu.pipeline.settings import Settings
+
+
+def _value(text: str) -> Any:
+    """Read a number, true, false or none; anything else is a word."""
+    try:
+        return None if text.lower() == "none" else json.loads(text.lower())
+    except ValueError:
+        return text
+
+
+def _method_options(texts: list[str]) -> dict[str, Any]:
+    if bare := [text for text in texts if "=" not in text]:
+        raise InputError(f"--option takes NAME=VALUE, such as n_iter=50, but it is {bare[0]!r}.")
+    pairs = (text.split("=", 1) for text in texts)
+    return {name.strip().replace("-", "_"): _value(value.strip()) for name, value in pairs}
+
+
+def _cofactors(texts: list[str]) -> dict[str, Any] | None:
+    parts = (text.rpartition("=") for text in texts)
+    return {name or "*": _value(number) for name, _, number in parts} or None
+
+
+def _reading(shared: Shared) -> Options:
+    given = {f.name: getattr(shared, f.name) for f in fields(Options) if hasattr(shared, f.name)}
+    given["channels"] = [name.strip() for text in shared.channels or () for name in text.split(",")]
+    return Options(**given)
+
+
+def _say_where(folder: Path) -> None:
+    say(f"Wrote labels.csv, features.csv, result.json and report.html to {folder}")
+
+
+def run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None:
+    """Run a job on the file. `labels` holds fields of `Source`, and `settings` of `Settings`."""
+    from hdclust_gpu.backend import resolve_seed
+
+    chosen = Settings(
+        resolve_seed(shared.seed),
+        transform=shared.transform,
+        min_detected=shared.min_detected,
+        cofactor=_cofactors(shared.cofactor or []),
+        options=_method_options(shared.option or []),
+        fill_missing=True,
+        **settings,
+    )
+    source = Source(shared.file, _reading(shared), **labels)
+    machine = Machine(
+        shared.backend,
+        shared.jobs,
+        shared.max_memory,
+        shared.scheduler,
+        shared.workers,
+        shared.resume,
+    )
+    show(run_file(source, chosen, machine, shared.out))
+    _say_where(shared.out)
+
+
+def demo(out: Path | None, n_clusters: int | None, seed: int, backend: str, jobs: int) -> None:
+    import pandas as pd
+
+    from hdclust_gpu.datasets.demo import make_counts
+    from hdclust_gpu.pipeline.discover import discover
+
+    if out is not None:
+        check_folder(out)
+    counts, groups = make_counts(random_state=seed)
+    n_cells, n_genes = counts.shape
+    table = pd.DataFrame(counts).rename(index="cell{}".format, columns="gene{}".format)
+    note = f"Generated {n_cells} samples x {n_genes:,} features: counts of cells in 3 groups."
+    say(note)
+    result = discover(
+        table, n_clusters, known=groups, backend=backend, n_jobs=jobs, random_state=seed
+    )
+    result = replace(result, steps=(note, *result.steps))
+    show(result)
+    if out is None:
+        say("Add -o DIR to write the labels and a report. On your data: hdclust run FILE -o DIR")
+    else:
+        _say_where(result.save(out))

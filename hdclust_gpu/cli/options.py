@@ -1,0 +1,117 @@
+"""The arguments that the commands share. Nothing heavy is imported, so that --help is instant."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def flag(panel: str, text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+
+
+main = functools.partial(flag, "Main options")
+_values = functools.partial(flag, "Values")
+_reading = functools.partial(flag, "Reading, where the file does not settle it")
+_machine = functools.partial(flag, "Where it runs")
+
+Backend = Annotated[str, _machine("auto, cpu or gpu.", metavar="NAME")]
+Jobs = Annotated[int, _machine("Threads; -1 is every core allowed.", metavar="N")]
+Seed = Annotated[int, main("One seed gives one answer.", metavar="N")]
+Alpha = Annotated[float, main("The accepted chance of splitting a true cluster.", metavar="P")]
+LabelsColumn = Annotated[
+    str | None, main("The column to take from the --labels file.", metavar="NAME")
+]
+Batch = Annotated[
+    str | None, main("Warn if clusters follow these batches.", metavar="FILE_OR_COLUMN")
+]
+BatchColumn = Annotated[
+    str | None, main("The column to take from the --batch file.", metavar="NAME")
+]
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The arguments of every command that reads a file."""
+
+    file: Annotated[
+        Path,
+        typer.Argument(help="A table, h5ad, 10x, GCT, GEO, FCS, npy ... file.", metavar="FILE"),
+    ]
+    out: Annotated[Path, main("The folder for the result.", "--out", "-o", metavar="DIR")]
+    samples: Annotated[
+        str, main("Where the samples are: auto, rows or columns.", metavar="WHERE")
+    ] = "auto"
+    option: Annotated[
+        list[str] | None,
+        main("A parameter of the method, such as n_iter=50. Repeatable.", metavar="NAME=VALUE"),
+    ] = None
+    seed: Seed = 0
+
+    transform: Annotated[
+        str, _values("auto, none, log-counts, log or arcsinh.", metavar="NAME")
+    ] = "auto"
+    min_detected: Annotated[
+        int | None,
+        _values("Keep counts seen in so many samples. Default: 5%, at most 20.", metavar="N"),
+    ] = None
+    cofactor: Annotated[
+        list[str] | None,
+        _values("Of arcsinh: for all features, or for one. Repeatable.", metavar="[NAME=]X"),
+    ] = None
+    exclude: Annotated[
+        list[str] | None, _values("A column not to cluster. Repeatable.", metavar="COLUMN")
+    ] = None
+
+    layer: Annotated[
+        str | None, _reading("A layer of an h5ad file, raw, or an array's name.", metavar="NAME")
+    ] = None
+    channels: Annotated[
+        list[str] | None,
+        _reading("FCS channels, with commas between. Repeatable.", metavar="NAMES"),
+    ] = None
+    compensate: Annotated[bool | None, _reading("Apply an FCS file's spillover matrix.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.", metavar="NAME")] = None
+    encoding: Annotated[str | None, _reading("Such as utf-8 or cp1250.", metavar="NAME")] = None
+    separator: Annotated[str | None, _reading("A character, tab or space.", metavar="CHAR")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark.", metavar="CHAR")] = None
+    header: Annotated[bool | None, _reading("The first row holds names.")] = None
+    row_names: Annotated[bool | None, _reading("The first column holds names.")] = None
+    skip_lines: Annotated[int | None, _reading("Lines above the table.", metavar="N")] = None
+    genome: Annotated[str | None, _reading("The genome of a 10x file.", metavar="NAME")] = None
+    feature_type: Annotated[
+        str | None, _reading("The type of 10x features, or all.", metavar="NAME")
+    ] = None
+
+    backend: Backend = "auto"
+    jobs: Jobs = -1
+    max_memory: Annotated[
+        str | None,
+        _machine("Such as 8GB. Larger npy, h5ad and Zarr files stay on disk.", metavar="SIZE"),
+    ] = None
+    workers: Annotated[
+        int | None, _machine("Start so many Dask workers on this machine.", metavar="N", min=1)
+    ] = None
+    scheduler: Annotated[
+        str | None, _machine("Use this Dask scheduler's cluster.", metavar="ADDRESS")
+    ] = None
+    resume: Annotated[bool, _machine("Go on from an interrupted run in DIR.", "--resume")] = False
+
+
+def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give Typer the fields of `Shared` in place of the command's first parameter."""
+    shared = list(inspect.signature(Shared).parameters.values())
+    own = list(inspect.signature(command).parameters.values())[1:]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*shared[:2], *own, *shared[2:])]
+
+    def expanded(**arguments: Any) -> None:
+        command(Shared(**{p.name: arguments.pop(p.name) for p in shared}), **arguments)
+
+    expanded.__name__, expanded.__doc__ = command.__name__, command.__doc__
+    expanded.__annotations__ = {p.name: p.annotation for p in parameters}
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return expanded

@@ -1,0 +1,104 @@
+"""result.json: findings to plain JSON and back. docs/output.md describes the format."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.findings import Findings, Sketch, Split
+
+FORMAT_VERSION = 1
+#: How every result.json begins.
+SIGNATURE = b'{\n"format": "hdclust result"'
+_RECORD = ("settings", "transform", "seed", "device", "versions", "input", "agreement", "details")
+_PLAIN = ("task", "method", "score", "threshold")
+_SENTENCES = ("cluster_names", "steps", "cautions")
+_TABLES = ("markers", "samples", "features")
+_FLOAT_COLUMNS = ("score", "pvalue", "confidence", "effect")
+_SKETCH_DIGITS = 4
+
+
+def _plain(value: Any) -> Any:
+    """Return `value` in JSON's types. NaN and the infinities, which it lacks, become null."""
+    if isinstance(value, np.ndarray):
+        if value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all()):
+            return value.tolist()
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [item if type(item) is str else _plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else repr(value)
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Keep of each column what a figure can show: a few digits of its range."""
+    ranges = np.ptp(values, axis=0)
+    places = _SKETCH_DIGITS - np.floor(np.log10(np.where(ranges > 0, ranges, 1))).astype(int)
+    columns = zip(values.T, np.clip(places, -300, 300), strict=True)
+    return np.column_stack([column.round(place) for column, place in columns])
+
+
+def encode(findings: Findings) -> bytes:
+    sketch = findings.sketch
+    fields = {
+        "format": "hdclust result",
+        "format_version": FORMAT_VERSION,
+        "n_samples": len(findings.samples),
+        "n_features": len(findings.features),
+        "n_clusters": findings.n_clusters,
+        **{name: getattr(findings, name) for name in (*_PLAIN, *_SENTENCES)},
+        **{name: findings.record[name] for name in _RECORD if name in findings.record},
+        "splits": [vars(split) for split in findings.tests],
+        **{
+            name: {column: cells.to_numpy() for column, cells in getattr(findings, name).items()}
+            for name in _TABLES
+        },
+        "sketch": vars(sketch)
+        | {"values": _rounded(sketch.values), "embedding": _rounded(sketch.embedding)},
+    }
+    # A line per field keeps the head of the file readable, and the long arrays compact.
+    lines = (f'"{name}": {json.dumps(_plain(value))}' for name, value in fields.items())
+    return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+
+def _split(stored: dict[str, Any]) -> Split:
+    fields = {name: np.nan if value is None else value for name, value in stored.items()}
+    fields |= {name: tuple(stored[name]) for name in ("left", "right", "sizes", "features")}
+    fields["null_distribution"] = np.array(stored["null_distribution"], dtype=float)
+    fields["details"] = {k: np.nan if v is None else v for k, v in stored["details"].items()}
+    return Split(**fields)
+
+
+def _table(columns: dict[str, list]) -> pd.DataFrame:
+    types = {"cluster": np.int64, "feature": object, **dict.fromkeys(_FLOAT_COLUMNS, float)}
+    return pd.DataFrame(
+        {
+            name: np.array(cells, dtype=types[name]) if name in types else cells
+            for name, cells in columns.items()
+        }
+    )
+
+
+def decode(stored: dict[str, Any]) -> Findings:
+    if (version := stored["format_version"]) != FORMAT_VERSION:
+        raise InputError(
+            f"This result has format {version}, but this version of hdclust_gpu reads "
+            f"{FORMAT_VERSION}. Upgrade it."
+        )
+    return Findings(
+        **{name: stored[name] for name in _PLAIN},
+        **{name: tuple(stored[name]) for name in _SENTENCES},
+        **{name: _table(stored[name]) for name in _TABLES},
+        tests=tuple(map(_split, stored["splits"])),
+        record={name: stored[name] for name in _RECORD if name in stored},
+        sketch=Sketch(**{name: np.array(values) for name, values in stored["sketch"].items()}),
+    )

@@ -1,0 +1,39 @@
+"""What the pipeline hands to a method, and what every method hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend import Engine, Matrix
+from hdclust_gpu.findings import Split
+from hdclust_gpu.pipeline.settings import Settings
+from hdclust_gpu.screening.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Work:
+    """Transformed values with the names to show for their features, and any labels to audit."""
+
+    matrix: Matrix
+    feature_names: np.ndarray
+    given: np.ndarray | None
+    settings: Settings
+    engine: Engine
+    say: Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The fields mean what those of `Findings` do; features are those of `Work.matrix`."""
+
+    method: str
+    labels: np.ndarray
+    score: str
+    selection: Selection
+    options: dict[str, Any]
+    splits: tuple[Split, ...] = ()
+    cluster_names: tuple[str, ...] = ()
+    per_sample: dict[str, np.ndarray] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,228 @@
+"""From raw values to those that are clustered: leave out, fill, transform, and say so."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix
+from hdclust_gpu.backend.matrix import DenseMatrix, SparseMatrix
+from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.pipeline.settings import Settings
+from hdclust_gpu.pipeline.subject import Subject
+from hdclust_gpu.pipeline.survey import Survey, are_unlogged, survey_values
+from hdclust_gpu.pipeline.transformed import Transform, Transformed, transformed
+from hdclust_gpu.report.text import count
+
+_MOST_MISSING = 0.2
+_DEFAULT_COFACTOR = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The values to work on.
+
+    Attributes
+    ----------
+    matrix : Matrix
+        Finite and transformed, with the features `kept`.
+    kept : ndarray of int
+        Positions among the input's features.
+    reasons : ndarray of str
+        Per input feature, why it was left out; empty if it was not.
+    record : dict
+        What was done, for result.json.
+    nuisances : dict of str to ndarray
+        Per sample, quantities that clusters should not follow, by their name in a sentence.
+    """
+
+    matrix: Matrix
+    kept: np.ndarray
+    reasons: np.ndarray
+    record: dict[str, Any]
+    nuisances: dict[str, np.ndarray]
+
+
+def _sample_sums(backend: Backend, block: FeatureBlock) -> Array:
+    return block.values.sum(axis=0)
+
+
+def _sample_missing(backend: Backend, block: FeatureBlock) -> Array:
+    return (~backend.xp.isfinite(block.values)).sum(axis=0)
+
+
+def _medians(backend: Backend, block: FeatureBlock) -> np.ndarray:
+    values = backend.to_host(block.values)
+    return np.nanmedian(np.where(np.isfinite(values), values, np.nan), axis=1)
+
+
+class _Preparation:
+    def __init__(
+        self, subject: Subject, settings: Settings, engine: Engine, say: Callable[[str], None]
+    ) -> None:
+        self.subject, self.settings, self.engine, self.say = subject, settings, engine, say
+        self.n_samples = subject.matrix.shape[0]
+        reasons = [subject.left_out.get(name, "") for name in subject.feature_names]
+        self.reasons = np.array(reasons, dtype=object)
+        self.record: dict[str, Any] = {}
+        self.nuisances: dict[str, np.ndarray] = {}
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.flatnonzero(self.reasons == "")
+
+    def kept_matrix(self) -> Matrix:
+        kept, matrix = self.kept, self.subject.matrix
+        if not len(kept):
+            causes = ", ".join(sorted(set(self.reasons)))
+            raise InputError(
+                f"No feature is left to work on: all {len(self.reasons):,} were left out ({causes})"
+                ". Check that the file was read the right way round, and holds the measurements."
+            )
+        return matrix if len(kept) == matrix.shape[1] else matrix.subset(features=kept)
+
+    def leave_out(self, mask: np.ndarray, reason: str, key: str) -> None:
+        """Leave out the features of `mask` that are still in; `mask` covers all input features."""
+        mask = mask & (self.reasons == "")
+        self.reasons[mask] = reason
+        self.record[key] = int(mask.sum())
+        if mask.any():
+            self.say(f"Left out {count(mask.sum(), 'feature')}: {reason}.")
+
+    def run(self) -> Prepared:
+        subject = self.subject
+        survey = survey_values(
+            subject.matrix, self.engine, allow_missing=self.settings.fill_missing
+        )
+        kind = self.choose_transform(survey.take(self.kept))
+        if survey.n_missing[self.kept].any():
+            totals = self.engine.sum_features(_sample_missing, self.kept_matrix(), finite=False)
+            self.nuisances["the share of missing values"] = totals / len(self.kept)
+        too_few = survey.n_missing > _MOST_MISSING * self.n_samples
+        self.leave_out(too_few, f"over {_MOST_MISSING:.0%} missing", "n_mostly_missing")
+        self.leave_out(survey.least == survey.greatest, "constant", "n_constant")
+        if kind == "log-counts":
+            self.leave_out_rare(survey)
+
+        matrix, survey = self.kept_matrix(), survey.take(self.kept)
+        transform = Transform("none", self.fills(matrix, survey))
+        if kind == "log-counts":
+            transform = replace(transform, scales=self.depth_scales(matrix, transform))
+        elif kind == "arcsinh":
+            transform = replace(transform, cofactors=self.cofactors())
+        elif kind == "log":
+            n_negative = self.record["n_negative"] = int(survey.n_negative.sum())
+            clipped = f", with {count(n_negative, 'negative value')} taken as 0" * bool(n_negative)
+            self.say(f"Took log2(1 + x) of the values{clipped}.")
+        if kind != "log-counts" and survey.least.min() >= 0 and survey.least.max() == 0:
+            self.count_empty(self.totals(matrix, transform))
+
+        matrix = transformed(matrix, replace(transform, kind=kind), self.engine.on_host().backend)
+        if isinstance(matrix, Transformed) and matrix.in_memory and self.engine.holds(matrix):
+            matrix = DenseMatrix(self.engine.load(matrix, "The transform").T)
+        record = {"kind": kind, **self.record}
+        return Prepared(matrix, self.kept, self.reasons, record, self.nuisances)
+
+    def choose_transform(self, survey: Survey) -> str:
+        matrix, asked, dataset = self.kept_matrix(), self.settings.transform, self.subject.dataset
+        cytometry = dataset is not None and dataset.cofactor is not None
+        done = dataset.transformed if dataset is not None and cytometry else survey.look_logged
+        if asked == "log-counts" and survey.n_negative.any():
+            raise InputError(
+                f"These are not counts: {count(survey.n_negative.sum(), 'value')} below 0. "
+                "Use the transform 'none' if they are logged already, and else 'log'."
+            )
+        if asked not in ("auto", "none") and done:
+            warn(f"The values look transformed already, so {asked!r} may be a second transform.")
+
+        if asked != "auto":
+            kind, looks = asked, ""
+        elif cytometry:
+            kind, looks = ("none", "transformed cytometry") if done else ("arcsinh", "cytometry")
+        elif survey.are_counts:
+            kind, looks = "log-counts", "counts"
+        elif are_unlogged(matrix, survey, self.engine):
+            kind, looks = "log", "expression that is not logged"
+        else:
+            kind, looks = "none", "neither counts nor unlogged expression"
+        for option, needs in (("cofactor", "arcsinh"), ("min_detected", "log-counts")):
+            if getattr(self.settings, option) is not None and kind != needs:
+                raise InputError(
+                    f"--{option.replace('_', '-')} ({option}=) belongs to the transform "
+                    f"{needs!r}, but the transform is {kind!r}. Ask for {needs!r}, or leave it out."
+                )
+        if looks:
+            used = " They are used as they are." if kind == "none" else ""
+            self.say(f"The values look like {looks}.{used} (--transform overrides this.)")
+        return kind
+
+    def leave_out_rare(self, survey: Survey) -> None:
+        least = self.settings.min_detected
+        least = min(20, math.ceil(0.05 * self.n_samples)) if least is None else least
+        self.record["min_detected"] = int(least)
+        self.leave_out(survey.n_nonzero < least, f"seen in fewer than {least} samples", "n_rare")
+
+    def fills(self, matrix: Matrix, survey: Survey) -> np.ndarray | None:
+        self.record["n_filled"] = int(survey.n_missing.sum())
+        holed = np.flatnonzero(survey.n_missing)
+        if not len(holed):
+            return None
+        fills = np.zeros(matrix.shape[1])
+        fills[holed] = self.engine.map_features(_medians, matrix.subset(None, holed), finite=False)
+        self.say(
+            f"Filled {count(survey.n_missing.sum(), 'missing value')} in "
+            f"{count(len(holed), 'feature')} with the feature's median."
+        )
+        if n_hollow := np.count_nonzero(self.nuisances["the share of missing values"] > 0.5):
+            warn(
+                f"Over half of the values are missing in {count(int(n_hollow), 'sample')}. Filled "
+                "in, such samples resemble each other; it is safer to remove them."
+            )
+        return fills
+
+    def totals(self, matrix: Matrix, filling: Transform) -> np.ndarray:
+        filled = transformed(matrix, filling, self.engine.on_host().backend)
+        if isinstance(filled, SparseMatrix):
+            return np.bincount(filled.values.indices, filled.values.data, self.n_samples)
+        return self.engine.sum_features(_sample_sums, filled, label="Sample totals")
+
+    def count_empty(self, totals: np.ndarray) -> None:
+        n_empty = self.record["n_empty_samples"] = int(np.count_nonzero(totals == 0))
+        if n_empty:
+            self.say(f"All values are 0 in {count(n_empty, 'sample')}, which stay in.")
+
+    def depth_scales(self, matrix: Matrix, filling: Transform) -> np.ndarray:
+        totals = self.nuisances["sequencing depth"] = self.totals(matrix, filling)
+        target = self.record["target_total"] = float(np.median(totals[totals > 0]))
+        self.say(
+            f"Scaled each sample to the median total, {target:,.10g}, over "
+            f"{count(matrix.shape[1], 'feature')}, and took log(1 + x)."
+        )
+        self.count_empty(totals)
+        return target / np.where(totals > 0, totals, target)
+
+    def cofactors(self) -> np.ndarray:
+        subject, given = self.subject, self.settings.cofactor
+        customary = getattr(subject.dataset, "cofactor", None) or _DEFAULT_COFACTOR
+        by_name = dict(given) if isinstance(given, Mapping) else {"*": given or customary}
+        default = float(by_name.pop("*", customary))
+        cofactors = np.full(len(self.reasons), default)
+        for name, cofactor in by_name.items():
+            named = (subject.feature_names == name) | (subject.symbols == name)
+            if not named.any():
+                examples = ", ".join(subject.feature_names[self.kept[:8]])
+                raise InputError(f"A cofactor is given for {name!r}, which is none of {examples}.")
+            cofactors[named] = cofactor
+        self.record["cofactors"] = {"*": default, **by_name}
+        own = "".join(f", {cofactor:g} for {name}" for name, cofactor in by_name.items())
+        self.say(f"Took arcsinh(x / cofactor), with the cofactor {default:g}{own}.")
+        return cofactors[self.kept]
+
+
+def prepare(
+    subject: Subject, settings: Settings, engine: Engine, say: Callable[[str], None]
+) -> Prepared:
+    """Make the values ready to cluster, telling `say` of each step."""
+    return _Preparation(subject, settings, engine, say).run()
