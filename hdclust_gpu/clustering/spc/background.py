@@ -10,6 +10,7 @@ from hdclust_gpu.backend import stream
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, cluster_sums
 from hdclust_gpu.errors import InputError
 
+_SURVEYED_ROWS = 2000
 _SURVEYED_VALUES = 400_000
 _MIN_ROWS_FOR_LIMITS = 20
 _EXTREME_WIDTHS = 10
@@ -43,13 +44,22 @@ class Background:
     def varying(self) -> np.ndarray:
         return self.variance > 0
 
+    @property
+    def floor(self) -> np.ndarray:
+        """The least variance of a cluster: that of rounding, within 1e-6 to 1 times ours.
+
+        Below it, members that tie in a feature would shut out every neighbouring value.
+        """
+        rounding = np.minimum(self.step / np.sqrt(12), np.sqrt(self.variance)) ** 2
+        return np.maximum(rounding, _VARIANCE_FLOOR * self.variance)
+
     def scaled(self, values: np.ndarray) -> np.ndarray:
         """Return the varying features of `values`, centred and in the unit of distances."""
         return np.compress(self.varying, (values - self.mean) / self.scale, axis=1)
 
     def precisions(self, variances: np.ndarray) -> np.ndarray:
         """Return 1 / `variances` after the floor, and 0 for constant features."""
-        floored = np.maximum(variances, _VARIANCE_FLOOR * self.variance)
+        floored = np.maximum(variances, self.floor)
         return np.divide(1.0, floored, out=np.zeros_like(floored), where=self.varying)
 
     def log_peaks(self, precisions: np.ndarray) -> np.ndarray:
@@ -81,10 +91,7 @@ def rows_within(data: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarr
 
 
 def _survey(data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return each feature's median, limits and step, from a fixed sample if there are many rows."""
-    count = max(2000, _SURVEYED_VALUES // data.shape[1])
-    if len(data) > count:
-        data = data[stream(0).choice(len(data), count, replace=False)]
+    """Return each feature's median, limits and step."""
     ordered = data.T.copy()
     ordered.sort(axis=1)
     gaps = np.diff(ordered, axis=1)
@@ -99,8 +106,12 @@ def _survey(data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.nd
 
 def fit_background(data: np.ndarray, standardize: bool) -> tuple[Background, np.ndarray]:
     """Return the background of `data` and the positions of the rows that are not extreme."""
+    n_samples, n_features = data.shape
+    count = min(n_samples, max(_SURVEYED_ROWS, _SURVEYED_VALUES // n_features))
+    sample, width = stream(0).choice(n_samples, count, replace=False), _SURVEYED_VALUES // count
     with np.errstate(over="ignore", invalid="ignore"):
-        median, low, high, step = _survey(data)
+        surveys = [_survey(data[sample, j : j + width]) for j in range(0, n_features, width)]
+        median, low, high, step = map(np.concatenate, zip(*surveys, strict=True))
         rows = rows_within(data, low, high)
         # About a value of the data, a constant feature sums to exactly 0.
         sums = cluster_sums(data, rows, np.zeros(len(rows), np.int32), median[None]).sum(axis=0)

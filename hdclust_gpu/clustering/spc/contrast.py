@@ -54,8 +54,11 @@ class Contrast:
         pieces = np.split(rows, range(_ROWS_PER_TASK, len(rows), _ROWS_PER_TASK))
         return np.sum(list(self.engine.map(_count_within, pieces, data, *ellipsoids)), axis=0)
 
-    def passes(self, members: list[np.ndarray]) -> np.ndarray:
-        """Tell for each cluster whether its inner half holds clearly more real rows than null."""
+    def passes(self, members: list[np.ndarray], min_excess: float = _MIN_EXCESS) -> np.ndarray:
+        """Tell for each cluster whether its inner half holds more real rows than null ones.
+
+        It must hold half as many again, and more by `min_excess` standard errors.
+        """
         if not members:
             return np.zeros(0, dtype=np.bool_)
         samples = [thinned(rows, self.rng) for rows in members]
@@ -69,7 +72,7 @@ class Contrast:
         )
         observed = self._count(self.data, self.rows, means, precisions, radii)
         expected = self._count(self.null, np.arange(len(self.null)), means, precisions, radii)
-        clear = observed - expected >= _MIN_EXCESS * np.sqrt(observed + expected)
+        clear = observed - expected >= min_excess * np.sqrt(observed + expected)
         return (observed > 0) & (observed >= _MIN_RATIO * expected) & clear
 
 

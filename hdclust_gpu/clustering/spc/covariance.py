@@ -13,7 +13,6 @@ from hdclust_gpu.clustering.spc.settings import Settings
 
 _PASSES = 3
 _ROWS_PER_FEATURE = 10
-_RIDGE = 1e-6
 
 
 def _whitening(
@@ -29,7 +28,7 @@ def _whitening(
         covariance += deviations.T @ deviations / (len(rows) - 1)
     if len(rows) < _ROWS_PER_FEATURE * len(unit):
         covariance = np.diag(covariance.diagonal())
-    factor = np.linalg.cholesky(covariance + _RIDGE * np.eye(len(unit)))
+    factor = np.linalg.cholesky(covariance + np.diag(background.floor[varying] / unit**2))
     whitening = np.zeros((len(mean), len(unit)))
     whitening[varying] = np.linalg.inv(factor).T / unit[:, None]
     return whitening, np.array([-np.log(factor.diagonal()).sum()])

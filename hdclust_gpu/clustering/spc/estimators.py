@@ -75,7 +75,7 @@ class SPC(_TightClusters):
     n_jobs : int, default=-1
         Threads; -1 is all cores.
     random_state : None
-        Accepted for uniformity. SPC draws nothing.
+        Accepted for uniformity. The labels do not depend on it.
     progress : bool or "auto", default="auto"
         Whether to show a bar.
 

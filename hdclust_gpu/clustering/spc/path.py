@@ -8,7 +8,7 @@ import numpy as np
 
 from hdclust_gpu.clustering.spc.fusion import distance_ranges, sweep
 
-GRID_SIZE = 20
+_GRID_SIZE = 20
 _MAX_GRIDS = 200
 _MAX_SWEEPS = 50
 _SHRINK = 0.9
@@ -87,7 +87,8 @@ def solution_path(rows: np.ndarray, omega: float) -> Iterator[Solution]:
     recorded = math.inf
     for _ in range(_MAX_GRIDS):
         last = max(penalty, (1 + 1 / concavity) * diameter)
-        for penalty in np.geomspace(penalty, last, GRID_SIZE).tolist():  # noqa: B020
+        grid = np.geomspace(penalty, last, _GRID_SIZE).tolist()
+        for penalty in grid:
             fusion.settle(penalty, concavity)
             if len(fusion) < recorded:
                 recorded = len(fusion)

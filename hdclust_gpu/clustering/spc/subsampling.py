@@ -26,6 +26,7 @@ _MIN_POOL = 8
 _MIN_SUBSAMPLE = 200
 _MAX_DOUBLED_SUBSAMPLE = 1000
 _MOSTLY_NOISE = 0.6
+_CURE = "Rare clusters need a larger subsample_size, and those of under 40 samples need SPC. "
 
 
 def _cluster_subsample(
@@ -52,7 +53,11 @@ class _Search:
         size = math.ceil(2 * math.sqrt(len(rows)))
         if settings.refine:
             size = max(size, _MIN_SUBSAMPLE)
-        self.size = min(settings.subsample_size or size, len(rows))
+        limit = path_limit(assigner.data.shape[1])
+        self.size = min(settings.subsample_size or size, len(rows), limit)
+        self.largest_size = self.size
+        if settings.subsample_size is None:
+            self.largest_size = max(self.size, min(_MAX_DOUBLED_SUBSAMPLE, limit // 4))
 
     def round(self, pool: np.ndarray) -> list[np.ndarray]:
         """Return the clusters that a subsample of `pool` starts and the rest of it joins."""
@@ -84,36 +89,37 @@ class _Search:
 
     def _patiently(self, clusters: list[np.ndarray], refiner: Refiner) -> list[np.ndarray]:
         """Run refined rounds until several in a row bring no more clusters than before."""
-        failures, most = 0, len(clusters)
+        failures = 0
         while failures < _PATIENCE and self.n_rounds < _MAX_ROUNDS:
-            pool = unclustered(self.rows, clusters)
+            pool, before = unclustered(self.rows, clusters), len(clusters)
             if len(pool) < _MIN_POOL:
                 break
             if found := self.round(pool):
                 clusters = refiner.refine(clusters + found)
-            if len(clusters) > most:
-                failures, most = 0, len(clusters)
+            if len(clusters) > before:
+                failures = 0
                 continue
-            failures, most = failures + 1, len(clusters)
+            failures += 1
             if len(pool) <= self.size:
                 break  # Another round would see the same rows.
-            if not self.settings.subsample_size and len(pool) > _MOSTLY_NOISE * len(self.rows):
-                self.size = max(self.size, min(2 * self.size, _MAX_DOUBLED_SUBSAMPLE))
+            if len(pool) > _MOSTLY_NOISE * len(self.rows):
+                self.size = min(2 * self.size, self.largest_size)
         return clusters
 
     def refined(self) -> list[np.ndarray]:
+        """Run refined rounds, look again if most rows are left as noise, and grow once more."""
         arguments = self.rows, self.background, self.settings
         refiner = Refiner(self.assigner, *arguments, int(self.rng.integers(2**63)))
-        if len(self.rows) < _MIN_SUBSAMPLE:
-            # Too few rows for the contrast test, and few enough for a permutation test.
-            seed = int(self.rng.integers(2**63))
-            engine = self.assigner.engine
-            clusters = clusters_beyond_chance(self.assigner.data, *arguments, engine, seed)
-        else:
+        few, clusters = len(self.rows) < _MIN_SUBSAMPLE, []
+        if not few:
             clusters = self._patiently([], refiner)
             recovered = refiner.recover_dominant(clusters)
             if len(recovered) > len(clusters):
                 clusters = self._patiently(recovered, refiner)
+        if few or (not clusters and len(self.rows) <= self.largest_size):
+            # Clusters may be too small for the contrast test, and a permutation test is cheap.
+            engine, seed = self.assigner.engine, int(self.rng.integers(2**63))
+            clusters = clusters_beyond_chance(self.assigner.data, *arguments, engine, seed)
         clusters = refiner.grow(clusters)
         if self.settings.covariance == "full":
             return grow_fully(self.assigner, self.rows, clusters, self.background, self.settings)
@@ -136,6 +142,5 @@ def isspc(matrix: Matrix, engine: Engine, settings: Settings, seed: int) -> Clus
         if check_data(assigner.data, len(rows), background, settings, 2 if settings.refine else 1):
             search = _Search(assigner, rows, background, settings, seed)
             clusters = search.refined() if settings.refine else search.as_published()
-            cure = "Small clusters need a larger subsample_size or, below 40 samples, SPC. "
-            check_outcome(len(clusters), background, settings, cure)
+            check_outcome(len(clusters), background, settings, _CURE)
         return finish(assigner, len(rows), clusters, background, settings)

@@ -4,7 +4,6 @@ import numpy as np
 
 from hdclust_gpu.backend import Backend, stream
 from hdclust_gpu.clustering.spc.background import Background, chunks
-from hdclust_gpu.clustering.spc.mixture import host_moments
 
 THINNED_ROWS = 5000
 _ROWS_FOR_QUARTILES = 1000
@@ -29,23 +28,31 @@ def quartiles(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=1)[:, places].T
 
 
-def deepest_valley(values: np.ndarray) -> tuple[float, float]:
-    """Return the depth in standard errors, or 0, and the place of a histogram's deepest valley.
-
-    A valley is a bin of at most half the lower of the peaks on either side of it.
-    """
-    if len(values) < _MIN_VALUES:
-        return 0.0, 0.0
-    ordered, tail = np.sort(values), len(values) // 1000
-    n_bins = min(max(round(2 * len(values) ** (1 / 3)), 8), 40)
-    edges = np.linspace(ordered[tail], ordered[-1 - tail], n_bins + 1)
-    counts = np.diff(np.append(ordered.searchsorted(edges[:-1]), len(values) - tail))
+def _valley_in(ordered: np.ndarray, n_bins: int) -> tuple[float, float]:
+    edges = ordered[0] + (ordered[-1] - ordered[0]) / n_bins * np.arange(n_bins + 1)
+    ends = ordered.searchsorted(edges)
+    ends[-1] = len(ordered)
+    counts = ends[1:] - ends[:-1]
     peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
     depths = (2 * counts <= peaks) * (peaks - counts) / np.sqrt(np.maximum(peaks + counts, 1))
     # The middle one of equally deep bins keeps the cut clear of both tails.
-    deepest = np.flatnonzero(depths == depths.max())
+    (deepest,) = (depths == depths.max()).nonzero()
     best = deepest[len(deepest) // 2]
     return depths[best] if depths[best] >= _MIN_DEPTH else 0.0, (edges[best] + edges[best + 1]) / 2
+
+
+def deepest_valley(values: np.ndarray) -> tuple[float, float]:
+    """Return the depth in standard errors, or 0, and the place of a histogram's deepest valley.
+
+    A valley is a bin of at most half the lower of the peaks on either side of it. Heavy
+    tails squeeze the peaks into a few bins, so the central 96% of values get a second look.
+    """
+    if len(values) < _MIN_VALUES:
+        return 0.0, 0.0
+    ordered = np.sort(values)
+    n_bins = min(max(round(2 * len(values) ** (1 / 3)), 8), 40)
+    tails = len(values) // 1000, len(values) // 50
+    return max(_valley_in(ordered[tail : len(values) - tail], n_bins) for tail in tails)
 
 
 def _principal_axes(backend: Backend, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -114,30 +121,36 @@ class _Neighbours:
         self.data, self.members, self.background = data, list(members), background
         self.rng = stream(seed)
         self.samples = [thinned(rows, self.rng, _ROWS_FOR_QUARTILES) for rows in members]
-        moments = host_moments(data, self.samples)
-        self.means, self.variances = moments.means, moments.variances
+        self.centres, self.variances = np.stack([self._locate(rows) for rows in self.samples], 1)
         self.alive = np.ones(len(members), dtype=np.bool_)
-        # Entry [k, l] describes cluster k, about its own mean, along the direction from l to k.
+        # Entry [k, l] describes cluster k, about its own centre, along the direction from l to k.
         self.medians, self.spreads, self.gaps = np.zeros((3, len(members), len(members)))
         for cluster in range(len(members)):
             self._describe(cluster, np.arange(len(members)))
         for cluster in range(len(members)):
             self._measure(cluster)
 
+    def _locate(self, rows: np.ndarray) -> np.ndarray:
+        """Return a centre and variances that a few stray members cannot move."""
+        values = self.data.take(rows, axis=0).T.copy()
+        values.sort(axis=1)
+        middle = values[:, len(rows) // 20 : len(rows) - len(rows) // 20]
+        return np.stack([middle.mean(axis=1), middle.var(axis=1)])
+
     def _directions(self, cluster: int, others: np.ndarray) -> np.ndarray:
         precisions = self.background.precisions(self.variances[cluster] + self.variances[others])
-        return (self.means[cluster] - self.means[others]) * precisions
+        return (self.centres[cluster] - self.centres[others]) * precisions
 
     def _describe(self, cluster: int, others: np.ndarray) -> None:
-        points = self.data.take(self.samples[cluster], axis=0) - self.means[cluster]
+        points = self.data.take(self.samples[cluster], axis=0) - self.centres[cluster]
         directions = self._directions(cluster, others)
         low, self.medians[cluster, others], high = quartiles(directions @ points.T)
         rounding = ((directions * self.background.step) ** 2).sum(axis=1) / 12
         self.spreads[cluster, others] = np.sqrt(((high - low) / IQR_OF_NORMAL) ** 2 + rounding)
 
     def _measure(self, cluster: int) -> None:
-        directions = self._directions(cluster, np.arange(len(self.means)))
-        between = (directions * (self.means[cluster] - self.means)).sum(axis=1)
+        directions = self._directions(cluster, np.arange(len(self.centres)))
+        between = (directions * (self.centres[cluster] - self.centres)).sum(axis=1)
         distance = np.abs(between + self.medians[cluster] + self.medians[:, cluster])
         spread = self.spreads[cluster] + self.spreads[:, cluster]
         gaps = np.divide(distance, spread, out=np.where(distance, np.inf, 0.0), where=spread > 0)
@@ -147,7 +160,7 @@ class _Neighbours:
     def try_merge(self, cluster: int, other: int) -> None:
         """Merge two clusters unless a valley parts them."""
         union = np.concatenate([self.members[cluster], self.members[other]])
-        points = self.data.take(thinned(union, self.rng), axis=0) - self.means[cluster]
+        points = self.data.take(thinned(union, self.rng), axis=0) - self.centres[cluster]
         direction = self._directions(cluster, np.array([other]))
         if deepest_valley(_dithered(points, direction, self.background.step, self.rng)[0])[0]:
             self.gaps[cluster, other] = self.gaps[other, cluster] = np.inf
@@ -156,8 +169,7 @@ class _Neighbours:
         self.members[other] = union[:0].copy()
         self.gaps[other] = self.gaps[:, other] = np.inf
         self.samples[cluster] = thinned(union, self.rng, _ROWS_FOR_QUARTILES)
-        moments = host_moments(self.data, [self.samples[cluster]])
-        self.means[cluster], self.variances[cluster] = moments.means[0], moments.variances[0]
+        self.centres[cluster], self.variances[cluster] = self._locate(self.samples[cluster])
         others = np.flatnonzero(self.alive)
         self._describe(cluster, others)
         for neighbour in others.tolist():

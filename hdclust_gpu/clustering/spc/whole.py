@@ -7,16 +7,19 @@ import numpy as np
 from hdclust_gpu.backend import Backend, Engine, Matrix, stream
 from hdclust_gpu.backend.progress import track
 from hdclust_gpu.clustering.spc.background import Background, fit_background
+from hdclust_gpu.clustering.spc.contrast import Contrast
 from hdclust_gpu.clustering.spc.guards import check_data, check_outcome, path_limit
 from hdclust_gpu.clustering.spc.mixture import Assigner, relabel
 from hdclust_gpu.clustering.spc.model import Clustering, finish
 from hdclust_gpu.clustering.spc.path import Solution, solution_path
 from hdclust_gpu.clustering.spc.selection import score_gain, tight_clusters
 from hdclust_gpu.clustering.spc.settings import Settings
-from hdclust_gpu.errors import InputError
+from hdclust_gpu.errors import InputError, warn
 from hdclust_gpu.estimator import number_by_size
 
-_PERMUTATIONS = 99
+_PERMUTATIONS = 49
+_SCORE_MARGIN = 10.0
+_SCORE_RATIO = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,15 +94,39 @@ def clusters_beyond_chance(
     engine: Engine,
     seed: int,
 ) -> list[np.ndarray]:
-    """Return SPC's clusters if they outscore those of 99 copies with each feature shuffled."""
+    """Return SPC's clusters if they clearly outscore those of copies with each feature shuffled."""
     clusters, score = _best_of_path(data, rows, background, settings)
+    arguments = data[rows], background, settings, seed
     rivals = engine.on_host().map(
-        _shuffled_score, range(_PERMUTATIONS), data[rows], background, settings, seed
+        _shuffled_score, range(_PERMUTATIONS), *arguments, label="Shuffling features"
     )
-    # Ties, as when all but one feature are constant, must not be broken by rounding.
-    beaten = not clusters or any(rival[0] >= score * (1 - 1e-9) for rival in rivals)
+    # Without a margin, noise would pass once in fifty times.
+    bar = (score - _SCORE_MARGIN) / _SCORE_RATIO
+    beaten = bar <= 0 or any(rival[0] >= bar for rival in rivals)
     rivals.close()
     return [] if beaten else clusters
+
+
+def _trace(points: np.ndarray, omega: float, engine: Engine) -> list[Solution]:
+    """Return the whole path, and show the share of fusions made as progress."""
+    solutions, before = [], len(points)
+    with track("Fusing samples", len(points) - 1, engine.progress) as advance:
+        for solution in solution_path(points, omega):
+            solutions.append(solution)
+            n_fused = int(solution.labels.max()) + 1
+            advance(before - n_fused)
+            before = n_fused
+    return solutions
+
+
+def _check_contrast(clusters: list[np.ndarray], contrast: Contrast) -> None:
+    # Only the ratio: SPC's clusters may be too small for any excess to be significant.
+    if n_weak := np.count_nonzero(~contrast.passes(clusters, min_excess=0)):
+        warn(
+            f"{n_weak} of the {len(clusters)} cluster(s) hold hardly more samples than independent "
+            "features would put there, so skewed features or one dominant group may explain "
+            "them. ISSPC tests for that."
+        )
 
 
 def spc(matrix: Matrix, engine: Engine, settings: Settings) -> tuple[Clustering, SolutionPath]:
@@ -111,23 +138,25 @@ def spc(matrix: Matrix, engine: Engine, settings: Settings) -> tuple[Clustering,
             f"takes at most {limit:,}, but there are {n_samples:,}. Use ISSPC (--method isspc), "
             "which runs it on subsamples."
         )
-    data = engine.dense(matrix, "SPC")
+    assigner = Assigner(engine.dense(matrix, "SPC"), engine)
+    # Sweeps and sums both depend on the order of the rows, so they get a canonical one.
+    order = np.lexsort(assigner.data.T[::-1])
+    data = assigner.data[order]
     background, rows = fit_background(data, settings.standardize)
     solutions: list[Solution] = []
-    if enough := check_data(data, len(rows), background, settings, min_features=1):
-        with track("Fusing samples", len(rows) - 1, engine.progress) as advance:
-            n_fused = len(rows)
-            for solution in solution_path(background.scaled(data[rows]), settings.omega):
-                solutions.append(solution)
-                advance(n_fused - (n_fused := int(solution.labels.max()) + 1))
+    if check_data(data, len(rows), background, settings, min_features=1):
+        solutions = _trace(background.scaled(data[rows]), settings.omega, engine)
     clusters, scores = _choose(data, rows, solutions, background, settings)
-    if enough:
+    if solutions:
         check_outcome(len(clusters), background, settings, "")
+    if clusters:
+        _check_contrast(clusters, Contrast(data, rows, background, engine, seed=0))
 
     labels = np.full((len(solutions), n_samples), -1, dtype=np.int64)
     for place, solution in enumerate(solutions):
         large = np.bincount(solution.labels) > settings.noise_size
-        labels[place, rows] = number_by_size(relabel(solution.labels, large))
+        labels[place, order[rows]] = relabel(solution.labels, large)
+        labels[place] = number_by_size(labels[place])
     unit = 1.0 if settings.standardize else background.scale.max()
     path = SolutionPath(
         labels,
@@ -137,4 +166,5 @@ def spc(matrix: Matrix, engine: Engine, settings: Settings) -> tuple[Clustering,
         scores,
         int(scores.argmax()) if clusters else None,
     )
-    return finish(Assigner(data, engine), len(rows), clusters, background, settings), path
+    clusters = [order[members] for members in clusters]
+    return finish(assigner, len(rows), clusters, background, settings), path
