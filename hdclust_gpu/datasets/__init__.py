@@ -3,6 +3,7 @@
 from hdclust_gpu.datasets.cosci import make_cosci_experiment
 from hdclust_gpu.datasets.demo import make_counts
 from hdclust_gpu.datasets.ifpca import make_rare_weak
+from hdclust_gpu.datasets.scamp import make_scamp_mixture
 from hdclust_gpu.datasets.spc import ari_c, ari_n, make_noisy_clusters
 
 __all__ = [
@@ -12,4 +13,5 @@ __all__ = [
     "make_counts",
     "make_noisy_clusters",
     "make_rare_weak",
+    "make_scamp_mixture",
 ]
