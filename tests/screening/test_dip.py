@@ -55,9 +55,10 @@ def test_pvalues_are_close_to_those_of_diptest(n):
 def test_an_early_stop_gives_the_same_verdict():
     for x in samples(200, 300):
         scratch = dip_scratch(len(x))
-        exact = dip_count(x, np.inf, *scratch)
-        assert dip_count(x, 0.9 * exact, *scratch) > 0.9 * exact
-        assert dip_count(x, exact, *scratch) == exact
+        exact = dip_count(x, 0.0, np.inf, *scratch)
+        assert dip_count(x, 0.0, 0.9 * exact, *scratch) > 0.9 * exact
+        assert dip_count(x, 0.9 * exact, exact, *scratch) == exact
+        assert dip_count(x, 1.1 * exact, np.inf, *scratch) == 1.1 * exact
 
 
 @pytest.mark.parametrize("n", [33, 700])

@@ -124,19 +124,22 @@ def _flank_gap(x: np.ndarray, side: int, first: int, last: int, largest: float) 
 
 
 @lean_jit
-def dip_count(x: np.ndarray, limit: float, floats: np.ndarray, integers: np.ndarray) -> float:
+def dip_count(
+    x: np.ndarray, floor: float, limit: float, floats: np.ndarray, integers: np.ndarray
+) -> float:
     """Return n times the dip of the sorted `x`, which is at least 1/2, in O(n).
 
-    It may stop at any value above `limit`. The last two arguments come from `dip_scratch`.
+    To save work, it gives `floor` for a dip below that, and may stop at any value above
+    `limit`. The last two arguments come from `dip_scratch`.
     """
     n = len(x)
     if n < 4:
-        return 0.5
+        return max(0.5, floor)
     up, down = np.int64(1), np.int64(-1)
     lower, upper = integers[2], integers[3]
     _link_survivors(x, up, floats, integers[0])
     _link_survivors(x, down, floats, integers[1])
-    low, high, largest = np.int64(0), n - 1, 1.0
+    low, high, largest = np.int64(0), n - 1, max(1.0, 2 * floor)
     while largest <= 2 * limit:
         n_lower = _hull(x, up, integers[0], high, low, lower)  # Falling.
         n_upper = _hull(x, down, integers[1], low, high, upper)  # Rising.
@@ -175,7 +178,7 @@ def _scan(rows: np.ndarray, dips: np.ndarray) -> None:
         if not 1e-200 < size < 1e200:  # An exact rescaling keeps products and slopes finite.
             for i in range(n):
                 x[i] *= 2.0**-600 if size > 1 else 2.0**600
-        dips[feature] = 0.0 if x[0] == x[n - 1] else dip_count(x, np.inf, floats, integers) / n
+        dips[feature] = 0.0 if x[0] == x[n - 1] else dip_count(x, 0.0, np.inf, floats, integers) / n
 
 
 @kernel_pair

@@ -155,7 +155,8 @@ def _ballots(
     values: np.ndarray, rows: np.ndarray, plan: Plan, n_iter: int, engine: Engine
 ) -> list[Ballot]:
     """Spread iterations, or else the trees of each. The ballots are the same either way."""
-    if n_iter >= engine.n_threads and values.size < _LARGE:
+    on_cluster = engine.cluster is not None and n_iter > 1
+    if on_cluster or (n_iter >= engine.n_threads and values.size < _LARGE):
         results = engine.map(iterate, range(n_iter), values, rows, plan, label=_LABEL)
         return [Ballot(*result) for result in results]
     ballots = []
@@ -175,7 +176,10 @@ def _pooled_boundaries(ballots: Sequence[Ballot]) -> list[np.ndarray]:
 def _warn_of_collapse(ballots: Sequence[Ballot], n_clusters: int, pvalues: np.ndarray) -> None:
     n_barren = sum(bool(ballot.barren[0]) for ballot in ballots)
     if 4 * n_barren >= len(ballots):
-        finding = f"found multimodal features but no candidate cluster in {n_barren} of {len(ballots)} iterations"
+        finding = (
+            "found multimodal features but no candidate cluster "
+            f"in {n_barren} of {len(ballots)} iterations"
+        )
     elif n_clusters <= 1 and pvalues.min() * len(pvalues) < 0.01:
         finding = "found no clusters although some features are clearly multimodal"
     else:

@@ -140,7 +140,7 @@ def cut_points(
     else:
         spread, scratch = _spread_evenly(values, counts), dip_scratch(n)
         limits, mode_limits = dip_limits(alpha, n)
-        if method == "auto" and dip_count(spread, np.inf, *scratch) <= limits[n]:
+        if method == "auto" and dip_count(spread, 0.0, np.inf, *scratch) <= limits[n]:
             return np.empty(0)
         count = find_cuts(
             spread, mode_limits if method == "auto" else np.empty((2, 0)), *scratch, ends

@@ -20,8 +20,8 @@ def two_dip(x: np.ndarray, floats: np.ndarray, integers: np.ndarray) -> float:
     best, low, high = np.inf, BLOCK, len(x) - BLOCK
     while low <= high:
         split = (low + high) // 2
-        left = dip_count(x[:split], np.inf, floats, integers)
-        right = dip_count(x[split:], np.inf, floats, integers)
+        left = dip_count(x[:split], 0.0, np.inf, floats, integers)
+        right = dip_count(x[split:], 0.0, np.inf, floats, integers)
         best = min(best, max(left, right))
         low, high = (split + 1, high) if left < right else (low, split - 1)
     return best
@@ -33,13 +33,13 @@ def three_dip(x: np.ndarray, floats: np.ndarray, integers: np.ndarray) -> float:
     best, low, high = np.inf, BLOCK, len(x) - 2 * BLOCK
     while low <= high:
         split = (low + high) // 2
-        left = dip_count(x[:split], np.inf, floats, integers)
+        left = dip_count(x[:split], 0.0, np.inf, floats, integers)
         right = two_dip(x[split:], floats, integers)
         best = min(best, max(left, right))
         low, high = (split + 1, high) if left < right else (low, split - 1)
     if best <= 1:
         for split in range(BLOCK, len(x) - 2 * BLOCK + 1):
-            left = dip_count(x[:split], np.inf, floats, integers)
+            left = dip_count(x[:split], 0.0, np.inf, floats, integers)
             best = min(best, max(left, two_dip(x[split:], floats, integers)))
     return best
 
@@ -52,9 +52,9 @@ def two_fit(
     low, high = BLOCK, len(x) - BLOCK
     split = min(max(guess, low), high)
     while low <= high:
-        if dip_count(x[:split], limit, floats, integers) > limit:
+        if dip_count(x[:split], limit, limit, floats, integers) > limit:
             high = split - 1
-        elif dip_count(x[split:], limit, floats, integers) > limit:
+        elif dip_count(x[split:], limit, limit, floats, integers) > limit:
             low = split + 1
         else:
             return True
@@ -68,7 +68,7 @@ def three_fit(x: np.ndarray, limit: float, floats: np.ndarray, integers: np.ndar
     low, high = BLOCK, len(x) - 2 * BLOCK
     while low <= high:
         split = (low + high) // 2
-        if dip_count(x[:split], limit, floats, integers) > limit:
+        if dip_count(x[:split], limit, limit, floats, integers) > limit:
             high = split - 1
         else:
             low = split + 1

@@ -16,7 +16,7 @@ from hdclust_gpu.clustering.scamp.preference import N_TRAITS, moment_weights, sh
 
 
 class Workspace(NamedTuple):
-    """Scratch for one thread. The first three hold what is known of the node in hand."""
+    """Scratch for one thread. The first four hold what is known of the node in hand."""
 
     #: Its sorted columns, end to end.
     values: np.ndarray
@@ -24,6 +24,8 @@ class Workspace(NamedTuple):
     strides: np.ndarray
     #: Per column, an upper bound of its dip in counts.
     bounds: np.ndarray
+    #: One number: a lower bound of the largest dip. No column matters below it.
+    floor: np.ndarray
     bits: np.ndarray
     ranks: np.ndarray
     #: Row 0 takes a thinned column; all three take the weights of the L-moments.
@@ -37,11 +39,20 @@ def workspace(n_columns: int, n_rows: int) -> Workspace:
         np.empty(n_columns * n_rows),
         np.zeros(n_columns, np.int64),
         np.empty(n_columns),
+        np.zeros(1),
         np.zeros(-(-n_rows // 64), np.uint64),
         np.empty(n_rows + 4, np.uint32),
         np.empty((3, n_rows)),
         *dip_scratch(n_rows),
     )
+
+
+@lean_jit
+def forget(work: Workspace) -> None:
+    """Start on a new node."""
+    work.floor[0] = 0.0
+    for column in range(len(work.strides)):
+        work.strides[column] = 0
 
 
 @lean_jit
@@ -57,31 +68,35 @@ def read_column(
 
 
 @lean_jit
-def _refine(column: int, n: int, limit: float, work: Workspace) -> float:
-    """Bound the dip of a column that was read, more closely than before; return the lower bound.
+def _refine(column: int, n: int, limit: float, work: Workspace) -> None:
+    """Bound the dip of a column that was read, more closely than before.
 
-    If that is above `limit`, the upper bound is not to be used.
+    If this lifts the floor above `limit`, the column's upper bound is not to be used.
     """
     x = work.values[column * n : (column + 1) * n]
-    stride = max(1, work.strides[column] // 3 if work.strides[column] else int(math.sqrt(n) / 4))
+    stride = max(1, work.strides[column] // 4 if work.strides[column] else int(math.sqrt(n) / 6))
     if stride > 1:
         thinned = work.spare[0, : n // stride]
         for i in range(len(thinned)):
             thinned[i] = x[np.uint64(i * stride + stride - 1)]
         x = thinned
     slack = (stride - 1) * (0.5 + 1e-9)
-    dip = stride * dip_count(x, (limit + 2 * slack) / stride, work.floats, work.integers)
-    work.strides[column], work.bounds[column] = stride, dip + slack
-    return dip - slack
+    floor = (work.floor[0] - slack) / stride
+    dip = dip_count(x, floor, (limit + 2 * slack) / stride, work.floats, work.integers)
+    work.strides[column] = stride
+    work.bounds[column] = stride * dip + slack if dip > floor else work.floor[0]
+    work.floor[0] = max(work.floor[0], stride * dip - slack)
 
 
 @lean_jit
 def is_multimodal(column: int, n: int, limit: float, work: Workspace) -> bool:
     """Tell whether the dip of a column that was just read is above `limit`."""
-    while _refine(column, n, limit, work) <= limit:
+    while True:
+        _refine(column, n, limit, work)
+        if work.floor[0] > limit:
+            return True
         if work.bounds[column] <= limit:
             return False
-    return True
 
 
 @lean_jit
@@ -108,7 +123,7 @@ def describe(
         for column in range(n_columns):
             if work.bounds[column] > work.bounds[top]:
                 top = column
-        if work.strides[top] == 1:
+        if work.bounds[top] <= work.floor[0]:
             break
         _refine(top, n, np.inf, work)
     traits[0], traits[1] = n, work.bounds[top]

@@ -13,7 +13,13 @@ from hdclust_gpu.backend.kernels.dip import lean_jit
 from hdclust_gpu.backend.kernels.spread import GOLDEN, scramble
 from hdclust_gpu.clustering.scamp.columns import Columns, draw_below
 from hdclust_gpu.clustering.scamp.cuts import MAX_CUTS, find_cuts
-from hdclust_gpu.clustering.scamp.node import Workspace, describe, is_multimodal, read_column
+from hdclust_gpu.clustering.scamp.node import (
+    Workspace,
+    describe,
+    forget,
+    is_multimodal,
+    read_column,
+)
 from hdclust_gpu.clustering.scamp.preference import N_TRAITS
 
 # What the memo holds of a column. Anything else is the place of its cuts in the pool.
@@ -166,8 +172,7 @@ def walk(
         name, slot = _recall(rows, memo)
         verdicts = memo.verdicts[slot]
         node_key = scramble(scramble(key + np.uint64(first_tree + tree)) + name)
-        for column in range(n_columns):
-            work.strides[column] = 0
+        forget(work)
         counts[EFFORT] += n + n_columns
 
         # The first multimodal column of a random order is a uniform choice among them.
