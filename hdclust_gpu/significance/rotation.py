@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 #: Replicates after each stage. The test stops at the first stage that decides it.
-_STAGES = (19, 39, 79, 159, 319, 639)
+_STAGES = (19, 39, 79, 159, 319)
 _TAIL_SHARE = 0.25
 _MIN_TAIL = 12
 _MIN_COUNT = 5  # With fewer replicates beyond a value, their count is too coarse a p-value.
@@ -28,44 +28,51 @@ def tail_pvalues(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
 
     It is (1 + count) / (1 + replicates) where several replicates reach the value. Beyond them
     it comes from an exponential fit to the largest replicates, and allows for the error of that
-    fit: exact if the tail is exponential, as a likelihood ratio's is, and too large if lighter.
+    fit: exact if the tail is exponential, and too large if it is lighter.
     """
     falling = np.sort(null)[::-1]
     counts = (falling >= observed[:, None]).sum(axis=1)
     n_tail = min(len(null) - 1, max(_MIN_TAIL, int(_TAIL_SHARE * len(null))))
-    # Log likelihood ratios thin out by e per unit; a few replicates must not suggest faster.
-    excess = max(float((falling[:n_tail] - falling[n_tail]).sum()), float(n_tail))
+    excess = max(float((falling[:n_tail] - falling[n_tail]).sum()), 1e-9)
     beyond = np.maximum(observed - falling[n_tail], 0.0)
     fitted = (n_tail + 1) * (1.0 + beyond / excess) ** -n_tail
     reached = np.where(counts >= _MIN_COUNT, 1 + counts, np.clip(fitted, counts, 1 + counts))
     return reached / (1 + len(null))
 
 
-def compare(observed: np.ndarray, replicates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each candidate's lead over its own replicates, and each replicate's best lead.
+def standardise(
+    observed: np.ndarray, replicates: np.ndarray, least_spread: float | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the z-score of each candidate in the data, and in each row of `replicates`.
 
-    A freer search scores higher by chance, so each candidate is centred. The data count in
-    that mean as one more replicate, which keeps them exchangeable with the others.
+    A freer search scores higher by chance, so a candidate is set against its own replicates.
+    The data have no part in that yardstick, and so no replicate has a part in its own.
+    `least_spread` is added to each standard deviation, lest a steady candidate win by luck.
     """
-    usual = (observed + replicates.sum(axis=0)) / (1 + len(replicates))
-    return observed - usual, (replicates - usual).max(axis=1)
+    count, mean = len(replicates), replicates.mean(axis=0)
+    centred = replicates - mean
+    squares = (centred**2).sum(axis=0)
+    apart = centred * count / (count - 1)
+    others = np.sqrt(np.maximum(squares - centred * apart, 0.0) / (count - 2))
+    spread = np.sqrt(squares / (count - 1))
+    return (observed - mean) / (spread + least_spread), apart / (others + least_spread)
 
 
 def simulate_until_decided(
     simulate: Callable[[range], np.ndarray],
-    pvalue: Callable[[np.ndarray], float],
-    cutoff: float,
+    closest_call: Callable[[np.ndarray], tuple[float, float]],
 ) -> np.ndarray:
-    """Return as many replicates as it takes to tell on which side of `cutoff` the p-value is.
+    """Return as many replicates as it takes to tell on which side of its cutoff a p-value is.
 
-    `simulate` gives a row per replicate number, and `pvalue` judges the data by such rows.
+    `simulate` gives a row per replicate number. From such rows, `closest_call` gives the
+    p-value and the cutoff on which the decision hangs.
     """
     replicates = simulate(range(_STAGES[0]))
     for total in _STAGES[1:]:
-        done, found = len(replicates), pvalue(replicates)
+        pvalue, cutoff = closest_call(replicates)
         # About two standard errors of the log of a p-value, which grow as it shrinks.
-        doubt = 2.0 * (1.0 - np.log(max(found, cutoff))) / np.sqrt(done)
-        if abs(np.log(max(found, 1e-300) / cutoff)) > doubt:
+        doubt = 2.0 * (1.0 - np.log(max(pvalue, cutoff))) / np.sqrt(len(replicates))
+        if abs(np.log(max(pvalue, 1e-300) / cutoff)) > doubt:
             break
-        replicates = np.concatenate([replicates, simulate(range(done, total))])
+        replicates = np.concatenate([replicates, simulate(range(len(replicates), total))])
     return replicates

@@ -12,12 +12,12 @@ from hdclust_gpu.clustering.divisive.views import View, ks_pool, ks_views, ranks
 from hdclust_gpu.significance.rotation import random_frame
 
 #: Noise of this many steps smooths values on a lattice, even 0 and 1, into one mode.
-BLUR = 0.55
+_BLUR = 0.55
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A direction through a group: `scores` = `weights` @ the group's `rows`, left-one-out.
+    """A direction through a group: `scores` = `weights` @ the group's `rows`, but for each sample's pull.
 
     `step` is the most that one step in one feature moves a score.
     """
@@ -50,9 +50,12 @@ def find_candidates(views: list[View], group: Group) -> list[Candidate]:
     return found
 
 
-def blurred(scores: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def blurred(
+    scores: np.ndarray, candidates: list[Candidate], rng: np.random.Generator
+) -> np.ndarray:
     """Smooth each row of `scores`, so that the gap between two counts is no valley."""
-    return scores + BLUR * steps[:, None] * rng.standard_normal(scores.shape[1])
+    steps = np.array([candidate.step for candidate in candidates])
+    return scores + _BLUR * steps[:, None] * rng.standard_normal(scores.shape[1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,7 +96,7 @@ def _within_memory(features: np.ndarray, scales: np.ndarray, n_samples: int) -> 
     return np.sort(features[np.argsort(-scales[features], kind="stable")[:room]])
 
 
-def load_group(matrix: Matrix, engine: Engine) -> Group | None:
+def _load(matrix: Matrix, engine: Engine) -> Group | None:
     """Load the features in which enough samples differ to make a cluster; None if none does."""
     n_samples = matrix.shape[0]
     copies, steps, means, scales = engine.map_features(_describe, matrix).T
@@ -113,10 +113,25 @@ def load_group(matrix: Matrix, engine: Engine) -> Group | None:
     return Group(values, features, means, scales, steps[features] / scales, tied)
 
 
-def outliers(group: Group, backend: Backend) -> np.ndarray:
+def _outliers(group: Group, backend: Backend) -> np.ndarray:
     """Return the samples, too few for a cluster, that are far enough out to hide all else."""
     squares = backend.to_host(backend.xp.einsum("ij,ij->j", group.values, group.values))
     falling = np.argsort(-squares, kind="stable")
     # Beside the first sample that could belong to a cluster, so that a rare group stays.
     far = (squares > 4.0 * squares[falling[MIN_SIZE - 1]]) & (squares > 25.0)
     return np.flatnonzero(far)
+
+
+def load_searched(
+    matrix: Matrix, samples: np.ndarray, engine: Engine
+) -> tuple[np.ndarray, Group | None]:
+    """Load `samples` but for gross outliers. Returns those that were kept, and their group."""
+    group = _load(matrix if len(samples) == matrix.shape[0] else matrix.subset(samples), engine)
+    if group is None:
+        return samples, None
+    far = _outliers(group, engine.backend)
+    if not len(far) or len(samples) - len(far) < 2 * MIN_SIZE:
+        return samples, group
+    del group
+    samples = np.delete(samples, far)
+    return samples, _load(matrix.subset(samples), engine)

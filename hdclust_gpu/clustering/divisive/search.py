@@ -7,6 +7,9 @@ import numpy as np
 from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.clustering.divisive.valley import MIN_SIZE, valley_evidence
 
+#: Ways to choose a cut; see `cut_prices`.
+N_CRITERIA = 2
+
 _BINS = 96
 _MAX_STEPS = 8
 _MAX_LEVERAGE = 0.95
@@ -19,7 +22,7 @@ def cut_prices(n_samples: int) -> np.ndarray:
     with free shares, which finds a small group.
     """
     share = np.arange(1, n_samples) / n_samples
-    prices = np.ones((2, n_samples + 1))
+    prices = np.ones((N_CRITERIA, n_samples + 1))
     prices[1, 1:-1] = (share**share * (1 - share) ** (1 - share)) ** -2.0
     return prices
 
@@ -79,7 +82,7 @@ def _climb(basis: np.ndarray, direction: np.ndarray, prices: np.ndarray, side: n
     for _ in range(_MAX_STEPS):
         _project(basis, direction, scores)
         cost, cut = _coarse_cut(scores, prices, bins)
-        settled = cost > 0.995 * best or len(basis) == 1
+        settled = cost > 0.995 * best
         best = cost
         for i in range(len(side)):
             side[i] = scores[i] >= cut
@@ -119,7 +122,7 @@ def _best_climbs(
                 _project(basis, direction, found)
                 for row in range(rank):
                     directions[criterion, row] = direction[row]
-                for i in range(n if rank > 1 else 0):
+                for i in range(n):
                     pull = min(leverage[i], _MAX_LEVERAGE)
                     found[i] = (found[i] - pull * (side[i] - share) / length) / (1.0 - pull)
 
@@ -131,12 +134,12 @@ def search(basis: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarra
     towards samples from the farthest inwards, each of which points at its own group.
     """
     rank, n = basis.shape
-    leverage = np.einsum("ij,ij->j", basis, basis)
-    starts = np.eye(rank)
-    if rank > 1:
-        places = (np.arange(rank + 2) ** 2 * (0.6 * n / (rank + 2) ** 2)).astype(int)
-        far = np.argsort(-leverage, kind="stable")[places + np.arange(rank + 2)]
-        starts = np.concatenate([starts, basis.T[far]])
+    if rank == 1:
+        return np.ones((N_CRITERIA, 1)), basis.repeat(N_CRITERIA, axis=0)
+    leverage, steps = np.einsum("ij,ij->j", basis, basis), np.arange(rank + 2)
+    places = steps + (0.6 * n * (steps / len(steps)) ** 2).astype(int)
+    far = np.argsort(-leverage, kind="stable")[places]
+    starts = np.concatenate([np.eye(rank), basis.T[far]])
     directions, scores = np.zeros((len(prices), rank)), np.zeros((len(prices), n))
     _best_climbs(basis, starts, leverage, prices, directions, scores)
     return directions, scores

@@ -6,12 +6,16 @@ import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, stream
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.clustering.divisive.axes import project
+from hdclust_gpu.clustering.divisive.contrast import Allowance
 from hdclust_gpu.clustering.divisive.reassign import reassign
-from hdclust_gpu.clustering.divisive.trial import Trial, project, try_split
+from hdclust_gpu.clustering.divisive.trial import Trial, try_split
 from hdclust_gpu.clustering.divisive.valley import MIN_SIZE
 from hdclust_gpu.errors import check_number
 from hdclust_gpu.estimator import number_by_size
 from hdclust_gpu.findings import Split
+
+_N_DRIVERS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,7 @@ class Division:
 class _Node:
     parent: int
     samples: np.ndarray
-    cutoff: float
+    allowance: Allowance
     trial: Trial | None = None
     children: tuple[int, ...] = ()
 
@@ -52,17 +56,18 @@ def _ks_block(backend: Backend, block: FeatureBlock) -> Array:
 def _grow(matrix: Matrix, engine: Engine, alpha: float, seed: int) -> list[_Node]:
     """Test each group at its share of `alpha`. The groups left whole share all of it."""
     n_samples = matrix.shape[0]
-    nodes = [_Node(-1, np.arange(n_samples), alpha)]
+    nodes = [_Node(-1, np.arange(n_samples), Allowance(alpha))]
     for place, node in enumerate(nodes):
         if len(node.samples) < 2 * MIN_SIZE:
             continue
         part = matrix.subset(node.samples) if place else matrix
-        node.trial = trial = try_split(part, engine, node.cutoff, stream(seed, place))
+        node.trial = trial = try_split(part, engine, node.allowance, stream(seed, place))
         if trial is not None and trial.verdict == "significant":
             node.children = (len(nodes), len(nodes) + 1)
             sides = node.samples[trial.side], node.samples[~trial.side]
             for samples in sorted(sides, key=lambda side: (-len(side), side[0])):
-                nodes.append(_Node(place, samples, alpha * len(samples) / n_samples))
+                allowance = Allowance(alpha * len(samples) / n_samples, trial.contrast)
+                nodes.append(_Node(place, samples, allowance))
     return nodes
 
 
@@ -83,9 +88,9 @@ def _record(node: _Node, nodes: list[_Node], clusters: list[tuple[int, ...]], pl
         trial.test,
         trial.statistic,
         trial.pvalue,
-        node.cutoff,
+        trial.cutoff,
         trial.n_tested,
-        trial.drivers,
+        tuple(trial.contrast.carriers[:_N_DRIVERS].tolist()),
         trial.null_distribution,
         trial.details,
     )
@@ -120,7 +125,7 @@ def find_clusters(matrix: Matrix, engine: Engine, *, alpha: float, seed: int) ->
     if accepted:
         found = reassign(project(matrix, [trial.axis for trial in accepted], engine), found)
         for trial in accepted:
-            support[list(trial.drivers)] = True
+            support[trial.contrast.carriers] = True
     labels = number_by_size(found)
 
     clusters: list[tuple[int, ...]] = [()] * len(nodes)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdclust_gpu.backend import Backend, Engine, FeatureBlock, Matrix, resolve_seed
+from hdclust_gpu.backend import Engine, Matrix, resolve_seed
 from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.clustering.divisive.axes import Axis, axis_of, project
 from hdclust_gpu.clustering.divisive.candidates import (
     Candidate,
     all_views,
@@ -14,28 +15,25 @@ from hdclust_gpu.clustering.divisive.candidates import (
     make_rotor,
     rotated_evidence,
 )
-from hdclust_gpu.clustering.divisive.group import Group, load_group, loadable_values, outliers
-from hdclust_gpu.clustering.divisive.search import cut_prices, judge
-from hdclust_gpu.clustering.divisive.valley import MIN_SIZE, valley_pvalue
+from hdclust_gpu.clustering.divisive.contrast import Allowance, Contrast, contrast_of
+from hdclust_gpu.clustering.divisive.group import Group, load_searched, loadable_values
+from hdclust_gpu.clustering.divisive.search import N_CRITERIA, cut_prices, judge
+from hdclust_gpu.clustering.divisive.valley import valley_pvalue
+from hdclust_gpu.clustering.divisive.views import SINGLE
 from hdclust_gpu.findings import Verdict
-from hdclust_gpu.significance.rotation import compare, simulate_until_decided, tail_pvalues
+from hdclust_gpu.significance.rotation import simulate_until_decided, standardise, tail_pvalues
 
 #: The largest group that is tested by rotation, and so the largest rotation matrix.
 MAX_ROTATED = 600
 #: The most samples that are searched for a direction, and so the largest Gram matrix.
 MAX_SEARCHED = 2000
 
+#: Factors on a valley's p-value, for having picked it among candidates: for the one that leads
+#: the rotation test under each criterion, and for the others. Flat noise sets them.
+_LEADER_FACTOR, _OTHERS_FACTOR = 1.5, 30.0
+#: Added to the standard deviations of the evidence, whose tail is long, and of the gain.
+_LEAST_SPREADS = np.array([[1.5], [0.5]])
 _HELD_OUT_CANDIDATES = 3
-_N_DRIVERS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    """A direction through the matrix: `weights` @ (its `features` - `means`)."""
-
-    features: np.ndarray
-    means: np.ndarray
-    weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,195 +44,186 @@ class Trial:
     test: str
     statistic: float
     pvalue: float
+    cutoff: float
     n_tested: int
     null_distribution: np.ndarray
     details: dict[str, float | int | str]
     side: np.ndarray
     axis: Axis
-    drivers: tuple[int, ...]
+    contrast: Contrast
 
 
-def _project_block(
-    backend: Backend, block: FeatureBlock, means: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    values = block.values
-    values -= backend.asarray(means[block.features, None])
-    return backend.asarray(weights[:, block.features]) @ values
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """A group's `matrix`, and the `group` loaded from its `searched` samples."""
+
+    matrix: Matrix
+    searched: np.ndarray
+    group: Group
+    engine: Engine
+    allowance: Allowance
+    rng: np.random.Generator
+
+    def judged(self, candidates: list[Candidate]) -> np.ndarray:
+        """Return three rows: the candidates' evidence, cuts and gains."""
+        scores = np.array([candidate.scores for candidate in candidates])
+        return judge(blurred(scores, candidates, self.rng), cut_prices(scores.shape[1]))
+
+    def cutoffs(self, sides: np.ndarray) -> np.ndarray:
+        return self.allowance.cutoffs(self.engine.backend, self.group, sides)
 
 
-def project(matrix: Matrix, axes: list[Axis], engine: Engine) -> np.ndarray:
-    """Return the scores of all samples along each axis, each up to a constant, in one pass."""
-    features = np.unique(np.concatenate([axis.features for axis in axes]))
-    means, weights = np.zeros(len(features)), np.zeros((len(axes), len(features)))
-    for row, axis in zip(weights, axes, strict=True):
-        places = np.searchsorted(features, axis.features)
-        row[places], means[places] = axis.weights, axis.means
-    part = matrix.subset(features=features)
-    return engine.sum_features(_project_block, part, means, weights, min_features=len(axes))
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    """How the candidates stand against the replicates so far. `null` has each one's best lead."""
+
+    leads: np.ndarray
+    null: np.ndarray
+    rotation: np.ndarray
+    valley: np.ndarray
 
 
-def _axis(group: Group, candidate: Candidate) -> Axis:
-    used = candidate.weights != 0
-    rows = candidate.rows[used]
-    weights = candidate.weights[used] / group.scales[rows]
-    return Axis(group.features[rows], group.means[rows], weights)
+def _standing(observed: np.ndarray, replicates: np.ndarray, single: np.ndarray) -> _Standing:
+    """Judge `observed`, which is (evidence, gain) x candidates, by replicates of it."""
+    scores, null = standardise(observed, replicates, _LEAST_SPREADS)
+    leads, null = scores.max(axis=0), null.max(axis=(1, 2))
+    factors = np.full(len(leads), _OTHERS_FACTOR)
+    gains = np.where(single, -np.inf, scores[1]).reshape(-1, N_CRITERIA)
+    factors[N_CRITERIA * gains.argmax(axis=0) + np.arange(N_CRITERIA)] = _LEADER_FACTOR
+    factors[single] = single.sum() / N_CRITERIA  # Each feature may be flat in its own way.
+    valley = np.minimum(1.0, factors * valley_pvalue(observed[0]))
+    return _Standing(leads, null, tail_pvalues(leads, null), valley)
 
 
-def _drivers(backend: Backend, group: Group, side: np.ndarray) -> tuple[int, ...]:
-    """Return the features whose means differ most between the sides."""
-    gaps = np.abs(backend.to_host(group.values @ backend.asarray(side - side.mean())))
-    rows = np.argsort(-gaps, kind="stable")[:_N_DRIVERS]
-    return tuple(group.features[rows[gaps[rows] >= 0.5 * gaps.max()]].tolist())
+def _verdict(pvalue: float, cutoff: float, gaussian_pvalue: float, alpha: float) -> Verdict:
+    if pvalue <= cutoff:
+        return "significant"
+    return "gradient" if gaussian_pvalue <= alpha else "not significant"
 
 
-def _judged(candidates: list[Candidate], rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    """Return the candidates' evidence, cuts and gains."""
-    scores = np.array([candidate.scores for candidate in candidates])
-    steps = np.array([candidate.step for candidate in candidates])
-    return tuple(judge(blurred(scores, steps, rng), cut_prices(scores.shape[1])))
+def _choose(pvalues: np.ndarray, cutoffs: np.ndarray, evidence: np.ndarray) -> int:
+    """Return the significant candidate with the clearest valley, or else the nearest miss."""
+    return int(np.lexsort((-evidence, np.maximum(pvalues / cutoffs, 1.0)))[0])
 
 
-def _by_rotation(
-    matrix: Matrix, searched: np.ndarray, group: Group, engine: Engine, cutoff: float, rng
-) -> Trial:
-    backend = engine.backend
-    steady, ranked = all_views(backend, group)
+def _by_rotation(task: _Task) -> Trial:
+    """Test the best candidate on the samples that gave it, allowing for the whole search."""
+    group, engine = task.group, task.engine
+    steady, ranked = all_views(engine.backend, group)
     candidates = find_candidates(steady + ranked, group)
-    evidence, cuts, gains = _judged(candidates, rng)
-    valley = valley_pvalue(evidence)
-    rotor, seed = make_rotor(backend, group, steady), resolve_seed(rng)
+    evidence, cuts, gains = task.judged(candidates)
+    sides = np.array([candidate.scores for candidate in candidates]) > cuts[:, None]
+    observed, cutoffs = np.array([evidence, gains]), task.cutoffs(sides)
+    single = np.array([candidate.view == SINGLE for candidate in candidates])
+    rotor, seed = make_rotor(engine.backend, group, steady), resolve_seed(task.rng)
 
     def simulate(numbers: range) -> np.ndarray:
-        size = len(searched) * (len(rotor.pool) + 200)
+        size = rotor.n_samples * (len(rotor.pool) + 200)
         return engine.map_ranges(
             rotated_evidence, numbers, rotor, seed, values_each=size, label="Rotations"
         )
 
-    def pvalues(replicates: np.ndarray) -> np.ndarray:
-        return np.maximum(tail_pvalues(*compare(evidence, replicates[:, 0])), valley)
+    def closest_call(replicates: np.ndarray) -> tuple[float, float]:
+        # Without a valley, no number of replicates would make a split.
+        standing = _standing(observed, replicates, single)
+        pvalues = np.where(standing.valley <= cutoffs, standing.rotation, 1.0)
+        place = _choose(pvalues, cutoffs, evidence)
+        return pvalues[place], cutoffs[place]
 
-    # Without a valley no number of replicates would make a split.
-    hopeful = valley.min() <= cutoff
-    replicates = simulate_until_decided(
-        simulate, lambda found: pvalues(found).min() if hopeful else 1.0, cutoff
-    )
-    leads, null = compare(evidence, replicates[:, 0])
-    found = pvalues(replicates)
-    best = int(np.lexsort((-leads, found))[0])
-    shape = float(tail_pvalues(*compare(gains, replicates[:, 1])).min())
-    chosen, axis = candidates[best], _axis(group, candidates[best])
-    side = searched_side = chosen.scores > cuts[best]
-    if len(searched) < matrix.shape[0]:
-        scores = project(matrix, [axis], engine)[0]
-        side = scores > cuts[best]
-        side[searched] = searched_side
+    standing = _standing(observed, simulate_until_decided(simulate, closest_call), single)
+    pvalues = np.maximum(standing.rotation, standing.valley)
+    best = _choose(pvalues, cutoffs, evidence)
+    axis, side = axis_of(candidates[best], group), sides[best]
+    if len(task.searched) < task.matrix.shape[0]:
+        side = project(task.matrix, [axis], engine)[0] > cuts[best]
+        side[task.searched] = sides[best]
+    gaussian = float(standing.rotation.min())
     return Trial(
-        _verdict(found[best], shape, cutoff),
+        _verdict(pvalues[best], cutoffs[best], gaussian, task.allowance.alpha),
         "rotation test and valley test",
-        -float(leads[best]),
-        float(found[best]),
-        len(searched),
-        -null,
+        -float(standing.leads[best]),
+        float(pvalues[best]),
+        float(cutoffs[best]),
+        len(task.searched),
+        -standing.null,
         {
-            "view": chosen.view,
-            "components": chosen.rank,
+            "view": candidates[best].view,
+            "components": candidates[best].rank,
             "valley_evidence": float(evidence[best]),
-            "valley_pvalue": float(valley[best]),
-            "rotation_pvalue": float(tail_pvalues(leads[[best]], null)[0]),
-            "gaussian_pvalue": shape,
+            "valley_pvalue": float(standing.valley[best]),
+            "rotation_pvalue": float(standing.rotation[best]),
+            "gaussian_pvalue": gaussian,
         },
         side,
         axis,
-        _drivers(backend, group, searched_side),
+        contrast_of(engine.backend, group, sides[best]),
     )
 
 
-def _verdict(pvalue: float, gaussian_pvalue: float, cutoff: float) -> Verdict:
-    if pvalue <= cutoff:
-        return "significant"
-    return "gradient" if gaussian_pvalue <= cutoff else "not significant"
-
-
-def _distinct(candidates: list[Candidate], merit: np.ndarray, count: int) -> list[int]:
-    """Return up to `count` candidates by falling merit, skipping near copies of earlier ones."""
+def _shortlist(candidates: list[Candidate], merit: np.ndarray) -> list[Candidate]:
+    """Return the first few candidates by falling merit, skipping near copies of earlier ones."""
+    scores = np.array([candidate.scores for candidate in candidates])
+    lengths = np.linalg.norm(scores, axis=1)
     kept: list[int] = []
     for place in np.argsort(-merit, kind="stable"):
-        scores = candidates[place].scores
-        size = np.linalg.norm(scores)
-        others = [candidates[other].scores for other in kept]
-        if size > 0 and all(
-            abs(scores @ row) < 0.95 * size * np.linalg.norm(row) for row in others
-        ):
-            kept.append(int(place))
-        if len(kept) == count:
-            break
-    return kept
+        overlaps = np.abs(scores[kept] @ scores[place])
+        if lengths[place] > 0 and (overlaps < 0.95 * lengths[kept] * lengths[place]).all():
+            kept.append(place)
+    return [candidates[place] for place in kept[:_HELD_OUT_CANDIDATES]]
 
 
-def _on_held_out(
-    matrix: Matrix,
-    searched: np.ndarray,
-    held_out: np.ndarray,
-    group: Group,
-    engine: Engine,
-    cutoff: float,
-    rng,
-) -> Trial:
+def _gaussian_pvalue(scores: np.ndarray) -> float:
+    """Test whether every row of `scores` is Gaussian, by skewness and kurtosis."""
     from scipy.stats import normaltest
 
+    varied = scores[scores.std(axis=1) > 1e-9 * np.abs(scores).max(axis=1)]
+    return min([1.0, *(len(scores) * float(normaltest(row).pvalue) for row in varied)])
+
+
+def _on_held_out(task: _Task, held_out: np.ndarray) -> Trial | None:
+    """Test the best few candidates on samples that the search never saw."""
+    group, engine = task.group, task.engine
     steady, ranked = all_views(engine.backend, group)
     candidates = find_candidates(steady + ranked, group)
-    evidence, _, gains = _judged(candidates, rng)
+    evidence, _, gains = task.judged(candidates)
     # Where no candidate shows a valley, the least Gaussian ones may show a gradient.
-    merit = evidence + 1e-3 * gains
-    chosen = [candidates[place] for place in _distinct(candidates, merit, _HELD_OUT_CANDIDATES)]
-    axes = [_axis(group, candidate) for candidate in chosen]
-    scores = project(matrix, axes, engine)
-    fresh = blurred(scores[:, held_out], np.array([each.step for each in chosen]), rng)
-    prices = cut_prices(len(held_out))
-    evidence, cuts, _ = judge(np.repeat(fresh, len(prices), axis=0), prices)
-    place = int(evidence.argmax())
-    best = place // len(prices)
-    pvalue = min(1.0, len(chosen) * float(valley_pvalue(evidence[place])))
-    shape = min(1.0, len(chosen) * float(normaltest(fresh, axis=1).pvalue.min()))
-    side = scores[best] > cuts[place]
+    chosen = _shortlist(candidates, evidence + 1e-3 * gains)
+    if not chosen:
+        return None
+    axes = [axis_of(candidate, group) for candidate in chosen]
+    scores = project(task.matrix, axes, engine)
+    fresh = blurred(scores[:, held_out], chosen, task.rng)
+    evidence, cuts, _ = judge(np.repeat(fresh, N_CRITERIA, axis=0), cut_prices(len(held_out)))
+    sides = np.repeat(scores, N_CRITERIA, axis=0) > cuts[:, None]
+    # The bound covers both criteria, so only the directions multiply it.
+    pvalues = np.minimum(1.0, len(chosen) * valley_pvalue(evidence))
+    cutoffs, gaussian = task.cutoffs(sides[:, task.searched]), _gaussian_pvalue(fresh)
+    best = _choose(pvalues, cutoffs, evidence)
+    candidate = chosen[best // N_CRITERIA]
     return Trial(
-        _verdict(pvalue, shape, cutoff),
+        _verdict(pvalues[best], cutoffs[best], gaussian, task.allowance.alpha),
         "valley test on held-out samples",
-        -float(evidence[place]),
-        max(pvalue, np.finfo(float).tiny),
+        -float(evidence[best]),
+        float(pvalues[best]),
+        float(cutoffs[best]),
         len(held_out),
         np.empty(0),
         {
-            "view": chosen[best].view,
-            "components": chosen[best].rank,
-            "valley_evidence": float(evidence[place]),
-            "n_searched": len(searched),
-            "gaussian_pvalue": shape,
+            "view": candidate.view,
+            "components": candidate.rank,
+            "valley_evidence": float(evidence[best]),
+            "valley_pvalue": float(pvalues[best]),
+            "gaussian_pvalue": gaussian,
+            "n_searched": len(task.searched),
         },
-        side,
-        axes[best],
-        _drivers(engine.backend, group, side[searched]),
+        sides[best],
+        axes[best // N_CRITERIA],
+        contrast_of(engine.backend, group, sides[best, task.searched]),
     )
 
 
-def _load_without_outliers(
-    matrix: Matrix, samples: np.ndarray, engine: Engine
-) -> tuple[np.ndarray, Group | None]:
-    whole = len(samples) == matrix.shape[0]
-    group = load_group(matrix if whole else matrix.subset(samples), engine)
-    if group is None:
-        return samples, None
-    far = outliers(group, engine.backend)
-    if not len(far) or len(samples) - len(far) < 2 * MIN_SIZE:
-        return samples, group
-    del group
-    samples = np.delete(samples, far)
-    return samples, load_group(matrix.subset(samples), engine)
-
-
 def try_split(
-    matrix: Matrix, engine: Engine, cutoff: float, rng: np.random.Generator
+    matrix: Matrix, engine: Engine, allowance: Allowance, rng: np.random.Generator
 ) -> Trial | None:
     """Find and test the best split of all samples of `matrix`; None if they hardly differ."""
     n_samples, n_features = matrix.shape
@@ -244,9 +233,8 @@ def try_split(
         count = min(n_samples // 2, MAX_SEARCHED, room)
         searched, held_out = map(np.sort, np.split(rng.permutation(n_samples), [count]))
     with single_threaded_libraries():
-        searched, group = _load_without_outliers(matrix, searched, engine)
+        searched, group = load_searched(matrix, searched, engine)
         if group is None:
             return None
-        if len(held_out):
-            return _on_held_out(matrix, searched, held_out, group, engine, cutoff, rng)
-        return _by_rotation(matrix, searched, group, engine, cutoff, rng)
+        task = _Task(matrix, searched, group, engine, allowance, rng)
+        return _on_held_out(task, held_out) if len(held_out) else _by_rotation(task)

@@ -148,4 +148,4 @@ def valley_pvalue(evidence: np.ndarray) -> np.ndarray:
     Flat scores are the hardest case. The bound lies above their simulated tail at every
     sample size; `python -m bench.discover valley` checks it.
     """
-    return np.minimum(1.0, np.exp(-evidence))
+    return np.exp(-np.clip(evidence, 0.0, 700.0))

@@ -12,11 +12,15 @@ from hdclust_gpu.backend import Array, Backend
 from hdclust_gpu.backend.kernels.ks import ks_scan
 from hdclust_gpu.clustering.divisive.group import Group
 
+#: The name of the views that hold one feature.
+SINGLE = "one feature"
+
 _MAX_RANK = 32
 _SAMPLES_PER_COMPONENT = 5
 _FEATURES_PER_COMPONENT = 8  # More components would let the search single out one feature.
 _KS_SIZES = (8, 32, 128, 512)
-_FEW_FEATURES = 32  # Up to here, each feature is also a view of its own.
+_FEW_FEATURES = 32  # Up to here, the components of all features miss nothing.
+_MANY_FEATURES = 256  # Up to here, each feature is also a view of its own.
 _MAX_VARIABLE = 2000
 _MODULES = 8
 _MODULE_ROUNDS = 4
@@ -82,14 +86,14 @@ def steady_views(backend: Backend, group: Group) -> list[View]:
     everything = np.arange(n_features)
     rank = _rank(n_features, n_samples, _MAX_RANK)
     views = [View("all features", everything, *_components(backend, group.values, rank))]
-    if n_features <= _FEW_FEATURES:
-        values, weight = backend.to_host(group.values), np.full((1, 1), n_samples**-0.5)
-        singles = everything[:, None] if n_features > 1 else ()
-        return views + [View("one feature", row, weight, weight @ values[row]) for row in singles]
-    views.append(_module_view(backend, group, views[0].basis))
-    if n_features >= 256:
+    if n_features > _FEW_FEATURES:
+        views.append(_module_view(backend, group, views[0].basis))
+    if n_features > _MANY_FEATURES:
         rows = np.argsort(-group.scales, kind="stable")[: min(_MAX_VARIABLE, n_features // 8)]
         views.append(_subset_view(backend, "most variable features", group.values, rows, 16))
+    elif n_features > 1:
+        values, weight = backend.to_host(group.values), np.full((1, 1), n_samples**-0.5)
+        views += [View(SINGLE, row, weight, weight @ values[row]) for row in everything[:, None]]
     return views
 
 
