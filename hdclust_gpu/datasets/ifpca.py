@@ -104,7 +104,7 @@ def make_rare_weak(
     labels, contrasts, scales = RareWeakDesign(
         n_samples, n_features, sparsity, strength, class_shares, sign_shares, magnitudes, deviations
     ).draw(rng)
-    informative = contrasts.any(axis=0)
+    informative = np.count_nonzero(contrasts, axis=0) > 0
     X = rng.standard_normal((n_samples, n_features))
     X *= scales
     X += rng.standard_normal(n_features)

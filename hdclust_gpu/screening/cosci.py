@@ -64,6 +64,12 @@ class Evidence:
         per_pair = np.count_nonzero(np.abs(DIRECTIONS[:, 1]) < DOMINANT)
         return 1 + per_pair * np.bincount(self.pairs.features.ravel(), minlength=self.n_features)
 
+    def joint_pairs(self, passed: np.ndarray) -> Pairs:
+        """Return the pairs among the entries `passed` that credit both features, best first."""
+        joint = (np.abs(self.pairs.loadings) < DOMINANT).all(axis=1)
+        pairs = self.pairs[passed[self.n_features :] & joint]
+        return pairs[np.argsort(-pairs.scores, kind="stable")]
+
 
 def gather_evidence(
     matrix: Matrix, engine: Engine, seed: int | None, candidates: np.ndarray
@@ -95,22 +101,33 @@ def gather_evidence(
     return Evidence(scores, plateau, dip_pvalues, n_samples, pairs)
 
 
-def _empirical(evidence: Evidence, null_share: float, fdr: float) -> np.ndarray:
-    varying = evidence.scores > 0
-    passed = np.zeros(len(varying), dtype=bool)
-    passed[varying] = select_empirically(evidence.scores[varying], null_share)
-    dips = evidence.dip_pvalues.copy()
-    dips[evidence.n_features :] *= len(DIRECTIONS)
-    confirmed = benjamini_hochberg(np.minimum(dips, 1), evidence.plateau, fdr)
-    return passed & (confirmed | ~evidence.plateau)
-
-
-def _fall_back(what: str) -> str:
+def _warn_of_too_few(what: str) -> None:
     warn(
         f"The empirical threshold needs at least {MIN_SCORES} features with varied scores, but "
         f"{what}, so the simulated threshold is used. Pass threshold='simulated' to ask for it."
     )
-    return "simulated"
+
+
+def _empirical(
+    evidence: Evidence, rare: np.ndarray, null_share: float, fdr: float
+) -> tuple[np.ndarray, str]:
+    """Return the entries that pass, and the rule used; `rare` ones pass the simulated threshold.
+
+    Scores of plateaus would swamp the fitted null, so those need a dip discovery instead.
+    """
+    dips = evidence.dip_pvalues.copy()
+    dips[evidence.n_features :] *= len(DIRECTIONS)
+    confirmed = benjamini_hochberg(np.minimum(dips, 1), evidence.plateau, fdr)
+    passed = rare & (confirmed | ~evidence.plateau)
+    smooth = (evidence.scores > 0) & ~evidence.plateau
+    if can_fit(scores := evidence.scores[smooth]):
+        passed[smooth] = select_empirically(scores, null_share)
+        return passed, "empirical"
+    if smooth.any():
+        _warn_of_too_few(
+            f"{len(scores):,} vary without heavy ties, with {len(set(scores))} distinct score(s)"
+        )
+    return passed, "simulated"
 
 
 def apply_threshold(
@@ -118,14 +135,22 @@ def apply_threshold(
 ) -> Selection:
     """Select features by one of the four rules."""
     n_samples, entries, looks = evidence.n_samples, evidence.scores, evidence.looks()
-    rule = threshold if isinstance(threshold, str) else "fixed"
-    if rule == "empirical" and not can_fit(positive := entries[entries > 0]):
-        rule = _fall_back(f"{len(positive):,} vary, with {len(set(positive))} distinct score(s)")
+    adjusted = np.maximum(cosci_pvalues(entries, n_samples), evidence.dip_pvalues)
+    adjusted *= np.append(looks, looks[evidence.pairs.features[:, 0]])  # Bonferroni's bound.
     scores = evidence.per_feature(np.maximum, entries)
-    single = np.maximum(cosci_pvalues(entries, n_samples), evidence.dip_pvalues)
-    pvalues = np.minimum(1.0, looks * evidence.per_feature(np.minimum, single))
+    pvalues = np.minimum(1.0, evidence.per_feature(np.minimum, adjusted))
 
-    level = SIMULATED_LEVEL if rule == "simulated" else fdr
+    rule = threshold if isinstance(threshold, str) else "fixed"
+    passed = adjusted <= SIMULATED_LEVEL
+    if rule == "fixed":
+        passed = (entries >= float(threshold)) & (entries > 0)
+    elif rule == "fdr":
+        discoveries = benjamini_hochberg(pvalues, scores > 0, fdr)
+        passed = adjusted <= pvalues[discoveries].max(initial=0.0)
+    elif rule == "empirical":
+        passed, rule = _empirical(evidence, passed, null_share, fdr)
+
+    level = fdr if rule == "fdr" else SIMULATED_LEVEL
     if rule in ("simulated", "fdr") and critical_score(level, n_samples) == np.inf:
         warn(
             f"With {n_samples:,} sample(s), no COSCI score is rare under Gaussian noise, so all "
@@ -133,23 +158,11 @@ def apply_threshold(
         )
         return Selection(scores, pvalues, np.ones(len(scores), dtype=bool), 0.0, "all")
 
-    if rule == "fixed":
-        passed = (entries >= float(threshold)) & (entries > 0)
-    elif rule == "empirical":
-        passed = _empirical(evidence, null_share, fdr)
-    else:
-        if rule == "fdr":
-            level = pvalues[benjamini_hochberg(pvalues, scores > 0, fdr)].max(initial=0.0)
-        passed = single * np.append(looks, looks[evidence.pairs.features[:, 0]]) <= level
-    support = evidence.per_feature(np.logical_or, passed)
-
     cut = float(threshold) if rule == "fixed" else least_selected(entries, passed)
     if rule == "simulated":
         cut = critical_score(level / looks.min(), n_samples)
-    joint = passed[len(scores) :] & (np.abs(evidence.pairs.loadings) < DOMINANT).all(axis=1)
-    pairs = evidence.pairs[joint]
-    pairs = pairs[np.argsort(-pairs.scores, kind="stable")]
-    return Selection(scores, pvalues, support, cut, rule, pairs)
+    support = evidence.per_feature(np.logical_or, passed)
+    return Selection(scores, pvalues, support, cut, rule, evidence.joint_pairs(passed))
 
 
 def _check_rule(threshold: str | float, null_share: float, fdr: float) -> None:
@@ -190,7 +203,8 @@ def screen_cosci(
     paired = find_candidates(candidates, matrix) if pairs else np.empty(0, np.int64)
     check_cost(len(paired), n_samples, max_pair_values)
     if threshold == "empirical" and n_features + len(paired) * (len(paired) - 1) // 2 < MIN_SCORES:
-        threshold = _fall_back(f"X has {n_features}")
+        _warn_of_too_few(f"X has {n_features}")
+        threshold = "simulated"
 
     evidence = gather_evidence(matrix, engine, seed, paired)
     selection = apply_threshold(evidence, threshold, null_share, fdr)

@@ -77,7 +77,7 @@ def _two_stages(local_fdr: np.ndarray, pi0: float) -> np.ndarray:
     level = 1 / np.log(n_scores)
     rising = np.sort(local_fdr)
     missed = np.cumsum(1 - rising[::-1])[::-1]
-    last = min(np.count_nonzero(missed > n_scores * (1 - pi0) * level), n_scores - 1)
+    last = min(int(np.sum(missed > n_scores * (1 - pi0) * level)), n_scores - 1)
     screened = rising[rising <= rising[last]]
     means = np.cumsum(screened) / np.arange(1, len(screened) + 1)
     return local_fdr <= screened[means <= min(0.1, level)].max(initial=-1.0)

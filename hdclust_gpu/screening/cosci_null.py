@@ -16,10 +16,12 @@ from scipy.special import betaincinv
 _CONFIDENCE = 0.99
 _FEW_DRAWS = 20  # A tail with fewer draws in it is not resolved.
 #: At a fixed score, -log p grows at least as this power of n wherever p is too small to
-#: simulate. The power rises to 1 with n, as for any large deviation.
-_GROWTH = 0.5
+#: simulate. Along the table's edge the power is 0.42 or more, and it rises to 1 with n.
+_GROWTH = 0.4
 #: Up to this size the table has every n.
 _EVERY_SIZE = 40
+#: Between sizes a merge is taken as this much smaller, which covers the effect of n's parity.
+_MARGIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +73,13 @@ def cosci_pvalues(scores: ArrayLike, n_samples: int) -> np.ndarray:
     if n_samples < 2:
         return np.ones(len(places))
     size = min(n_samples, _rows()[-1].size)
-    pvalues = np.exp(-_depth((merges - 0.5) / size, size))
+    merges -= 0.5 + _MARGIN * (n_samples > _EVERY_SIZE)
+    pvalues = np.exp(-_depth(merges / size, size))
     if n_samples > size:
         # Merges are now local events. The largest is at most that of n / size separate samples.
         with np.errstate(divide="ignore"):
             pvalues = -np.expm1(np.log1p(-pvalues) * (n_samples / size))
+    pvalues[pvalues > 0.99] = 1.0  # So near 1, interpolation is too coarse to err only upward.
     return np.maximum(pvalues, np.finfo(float).tiny)[places]
 
 

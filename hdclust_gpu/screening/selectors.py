@@ -163,7 +163,7 @@ class COSCI(_Selector):
             max_pair_values=self.max_pair_values,
             random_state=self.random_state,
         )
-        vars(self).pop("pairs_", None)
+        self.__dict__.pop("pairs_", None)
         if self.pairs:
             self.pairs_ = selection.pairs.table()
         return selection
