@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.columns import integers_if_whole
 from hdclust_gpu.io.dataset import Axis, Contents, Dataset
 from hdclust_gpu.io.headings import is_label_heading, is_symbol_heading
 from hdclust_gpu.io.names import listing, quote, settle_names, suggestion
@@ -40,9 +41,7 @@ def _feature_values(X: Any, place: int) -> np.ndarray:
         part = X.source[place : place + 1] if X.transposed else X.source[:, place : place + 1]
     else:
         part = X[:, [place]]
-    values = np.array(part.toarray() if hasattr(part, "toarray") else part).ravel()
-    whole = np.isfinite(values).all() and (values == np.round(values)).all()
-    return values.astype(np.int64) if whole and np.abs(values).max() < 2**53 else values
+    return integers_if_whole(np.ravel(part.toarray() if hasattr(part, "toarray") else part))
 
 
 def _find_named(features: Axis, samples: Axis, contents: Contents, options: Options) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.names import decode
+from hdclust_gpu.io.names import caution, decode
 from hdclust_gpu.io.options import option
 from hdclust_gpu.io.scan import EMPTY, NUMBER, OTHER, scan
 
@@ -62,9 +62,12 @@ class Dialect:
                 "The text is not UTF-8 and was read as Windows-1252. If names look wrong, "
                 f"use {option('encoding')}."
             )
-            if note not in self.notes:
+            # Western words seldom have three accented letters in a row.
+            if re.search(rb"[\x80-\xff]{3}", raw):
+                caution(self.notes, note)
+            elif note not in self.notes:
                 self.notes.append(note)
-            return "\0".join(map(decode, raw.split(b"\0")))
+            return decode(raw)
 
 
 class Cells:
@@ -87,11 +90,11 @@ class Cells:
         rows = np.empty((most_rows, 4), dtype=np.int64)
         marks = ord(dialect.separator), ord(dialect.decimal)
         # Inside quotes a comma can be a decimal mark even where it is also the separator.
-        self._quoted_marks = marks[0] == marks[1]
+        quoted_marks = marks[0] == marks[1]
         n_rows, self.n_bytes, self.n_lines = scan(
             self.bytes,
             marks[0],
-            0 if self._quoted_marks else marks[1],
+            0 if quoted_marks else marks[1],
             self.spans,
             self.values,
             self.kinds,
@@ -143,7 +146,8 @@ class Cells:
     def is_comment(self) -> np.ndarray:
         """For each row, whether it starts with "#", but not with a spreadsheet's "#N/A"."""
         found = self.bytes[self.spans[self.first, 0]] == ord("#")
-        found[found] = [self.dialect.number(text) is None for text in self.texts(self.first[found])]
+        texts = self.texts(self.first[found])
+        found[found] = [text.lower() not in _MISSING_WORDS for text in texts]
         return found
 
     def interpret(self, cells: np.ndarray) -> np.ndarray:
@@ -186,7 +190,7 @@ def cell_blocks(blocks: Iterable[bytes], dialect: Dialect) -> Iterator[Cells]:
             yield cells
         if block is None:
             break
-        _check_progress(len(pending), line, n_rows)
+        check_progress(len(pending), line, n_rows)
     if pending:
         raise InputError(
             f"A quotation mark on line {line:,} is never closed: the file is cut short, or the "
@@ -199,7 +203,8 @@ def rows_of(blocks: Iterator[Cells]) -> Iterator[tuple[Cells, int]]:
     return ((cells, row) for cells in blocks for row in range(len(cells)))
 
 
-def _check_progress(n_pending: int, line: int, n_rows: int) -> None:
+def check_progress(n_pending: int, line: int, n_rows: int) -> None:
+    """Refuse a line without end, and empty lines without end."""
     if n_pending > 2**20:
         require_memory(60 * n_pending, f"Line {line:,}, which has no end in sight,")
     if n_pending > _MAX_LINE:

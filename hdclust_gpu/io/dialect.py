@@ -3,17 +3,18 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
+from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import GROUPED, NO_SEPARATOR, Cells, Dialect
-from hdclust_gpu.io.names import quote
+from hdclust_gpu.io.cells import GROUPED, NO_SEPARATOR, Cells, Dialect, check_progress
+from hdclust_gpu.io.names import caution, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.scan import EMPTY
 
-_HEAD_BYTES, _HEAD_LINES, _MAX_HEAD_BYTES = 2**16, 6, 2**24
+_HEAD_BYTES, _HEAD_LINES, _LONG_HEAD = 2**16, 6, 2**23
 _SAMPLE_CELLS = 600
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _HINT = re.compile(rb'"?sep=(.)"?[ \t,;]*(?=[\r\n])', re.IGNORECASE)
@@ -25,13 +26,14 @@ def take_head(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     for block in blocks:
         searched = max(end, len(text))
         text += block
-        for match in re.finditer(rb"[\r\n]+", bytes(text[searched:])):
-            end, n_lines = searched + match.end(), n_lines + 1
-            if n_lines == _HEAD_LINES:
-                break
-        if n_lines == _HEAD_LINES or len(text) > _MAX_HEAD_BYTES:
-            head = bytes(text[:end]) + b"\n"
-            return head, chain([bytes(text)], blocks)
+        if b"\n" in block or b"\r" in block:
+            matches = re.finditer(rb"[\r\n]+", bytes(text[searched:]))
+            for match in islice(matches, _HEAD_LINES - n_lines):
+                end, n_lines = searched + match.end(), n_lines + 1
+        if n_lines >= (_HEAD_LINES if len(text) < _LONG_HEAD else 3):
+            require_memory(60 * end, "Looking at its first lines")
+            return bytes(text[:end]) + b"\n", chain([bytes(text)], blocks)
+        check_progress(len(text) - end, n_lines + 1, n_lines)
     return bytes(text) + b"\n", iter([bytes(text)])
 
 
@@ -69,8 +71,19 @@ def _try(head: bytes, separator: str) -> _Trial | None:
     places = places[cells.kinds[places] != EMPTY]
     texts = cells.texts(places[:_SAMPLE_CELLS])
     share = sum(bool(_NUMERAL.fullmatch(text)) for text in texts) / len(texts)
-    regular = len(rows) >= 0.6 * np.count_nonzero(~cells.is_comment[rows[0] :])
+    regular = len(rows) >= 0.6 * int(np.count_nonzero(~cells.is_comment[rows[0] :]))
     return _Trial(separator, texts, round(share * len(places) / len(last), 6), regular)
+
+
+def _is_one_column(head: bytes) -> bool:
+    """Whether lines such as "-0,05" are single numbers and not pairs of integers."""
+    first, *lines = head.strip().splitlines()[:200]
+    if not lines or not all(re.fullmatch(rb"-?\d+,\d+|NA|", line) for line in lines):
+        return False
+    if b"," not in first:
+        return not all(line.startswith(b"%d," % n) for n, line in enumerate(lines, start=1))
+    signs = any(re.match(rb"-0,|.*,0\d|.*,\d{12}", line) for line in lines)
+    return signs and bool(re.fullmatch(rb"-?\d+,\d+", first))
 
 
 def find_separator(head: bytes) -> str:
@@ -78,6 +91,11 @@ def find_separator(head: bytes) -> str:
         return hint[1].decode("latin-1")
     trials = [_try(head, separator) for separator in "\t;,|" if separator.encode() in head]
     best = max(filter(None, trials), key=lambda trial: trial.numerals, default=None)
+    if best and best.separator == "," and best.numerals <= 2:
+        # Cutting "1,5;2,5" at its commas leaves two numbers, whatever the table's width.
+        best = next((trial for trial in trials if trial and trial.regular and trial.numerals), best)
+        if _is_one_column(head):
+            return NO_SEPARATOR
     # Names hold spaces too, so spaces separate only where nothing else makes sense.
     if best and best.numerals:
         halves = sum(bool(re.fullmatch(r"\d+\s+[-+]?\d+", text)) for text in best.texts)
@@ -93,30 +111,29 @@ def find_separator(head: bytes) -> str:
     return " " if spaces and spaces.numerals >= 2 else NO_SEPARATOR
 
 
-def _marked_numerals(cells: Cells) -> tuple[list[str], bool]:
-    """Return a sample of the numerals with a point or comma, and whether any has neither."""
+def _marked_numerals(cells: Cells) -> tuple[list[str], float]:
+    """Return a sample of the numerals with a point or comma, and the largest with neither."""
     rows = usual_rows(cells)
     rows = rows[1:] if len(rows) > 1 else rows
     width = cells.count[rows[0]]
-    # The first column may be names, such as 1.1 and 1.2.
-    places = (cells.first[rows, None] + np.arange(min(1, width - 1), width)).ravel()
     marks = np.cumsum((cells.bytes == ord(",")) | (cells.bytes == ord(".")), dtype=np.int32)
-    starts, ends = cells.spans[places].T
-    marked = marks[ends - 1] > np.where(starts > 0, marks[starts - 1], 0)
-    step = 1 + np.count_nonzero(marked) // _SAMPLE_CELLS
-    texts = cells.texts(places[marked & (ends > starts)][::step])
-    bare = not np.isnan(cells.values[places[~marked]]).all()
+    places = cells.first[rows, None] + np.arange(width)
+    starts, ends = cells.spans[places, 0], cells.spans[places, 1]
+    marked = (marks[ends - 1] > np.where(starts > 0, marks[starts - 1], 0)) & (ends > starts)
+    # The first column may be names, such as 1.1 and 1.2, so it is asked last.
+    if any(map(_NUMERAL.fullmatch, cells.texts(places[:, 1:][marked[:, 1:]][:_SAMPLE_CELLS]))):
+        places, marked = places[:, 1:], marked[:, 1:]
+    texts = cells.texts(places[marked][:: 1 + np.count_nonzero(marked) // _SAMPLE_CELLS])
+    texts = [re.sub(r"(?<=\d)[ '\u2019\xa0\u202f](?=\d{3})", "", text) for text in texts]
+    bare = float(np.fmax.reduce(np.abs(cells.values[places[~marked]]), initial=-1))
     return [text for text in texts if _NUMERAL.fullmatch(text)], bare
 
 
-def _find_decimal(head: bytes, separator: str) -> tuple[str, bool]:
-    """Return the decimal mark, and whether the other mark stands between thousands."""
-    if separator == "," and b'"' not in head:
-        return ".", False
-    cells = Cells(head, Dialect(separator))
-    if not len(cells):
-        return ".", False
-    texts, bare = _marked_numerals(cells)
+def _find_marks(head: bytes, separator: str) -> Dialect:
+    """Find the decimal mark, and whether the other mark stands between thousands."""
+    if (separator == "," and b'"' not in head) or not len(cells := Cells(head, Dialect(separator))):
+        return Dialect(separator)
+    texts, largest_bare = _marked_numerals(cells)
     doubtful = [text for text in texts if re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", text)]
     sure = set(texts) - set(doubtful)
     votes = {
@@ -125,16 +142,23 @@ def _find_decimal(head: bytes, separator: str) -> tuple[str, bool]:
     }
     if any(votes.values()):
         mark = max(votes, key=lambda mark: votes[mark])
-        return mark, any(GROUPED[mark].fullmatch(text) for text in sure)
-    commas = [text for text in doubtful if "," in text]
+        return Dialect(separator, mark, any(GROUPED[mark].fullmatch(text) for text in sure))
+    dialect = Dialect(separator, "," if any("," in text for text in doubtful) else ".")
     customary = "," if separator == ";" else "."
     unusual = [text for text in doubtful if customary not in text]
-    if unusual and (bare or len(unusual) < len(doubtful) or separator == ","):
+    cure = f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
+    if unusual and (0 <= largest_bare < 1000 or len(unusual) < len(doubtful) or separator == ","):
         raise InputError(
             f"The number {quote(unusual[0])} may have a decimal mark or a mark between thousands. "
-            f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}."
+            + cure
         )
-    return "," if commas else ".", False
+    if doubtful and 100 <= largest_bare < 1000:
+        caution(
+            dialect.notes,
+            f"Numbers such as {quote(doubtful[0])} were read as decimals, but they could be "
+            f"thousands. {cure}",
+        )
+    return dialect
 
 
 def sniff(head: bytes, options: Options) -> Dialect:
@@ -144,7 +168,7 @@ def sniff(head: bytes, options: Options) -> Dialect:
     separator = options.separator or find_separator(head)
     if options.decimal:
         return Dialect(separator, options.decimal, grouped=True)
-    dialect = Dialect(separator, *_find_decimal(head, separator))
+    dialect = _find_marks(head, separator)
     if dialect.decimal == ",":
         dialect.notes.append("Commas in numbers were read as decimal marks.")
     return dialect

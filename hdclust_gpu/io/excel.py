@@ -9,17 +9,19 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.errors import InputError
 from hdclust_gpu.io import table
 from hdclust_gpu.io.dataset import Contents
-from hdclust_gpu.io.names import listing, quote
+from hdclust_gpu.io.names import caution, listing, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.source import BLOCK, need
+
+_MOST_ROWS = 2**20
 
 
 def _cell_text(value: Any, decimal: str) -> Any:
@@ -39,14 +41,18 @@ def _as_text(sheet: Any, decimal: str) -> Iterator[bytes]:
     rows = sheet.iter_rows(values_only=True)
     first = list(islice(rows, 200))
     width = max([width if width < 2**14 else 0, *map(len, first)])
-    for part in (first, rows):
-        for row in part:
-            cells = [_cell_text(value, decimal) for value in row]
-            writer.writerow((cells + [""] * width)[: max(width, _filled(cells))] if cells else [])
-            if buffer.tell() > BLOCK:
-                yield buffer.getvalue().encode()
-                buffer.seek(0)
-                buffer.truncate()
+    for number, row in enumerate(chain(first, rows)):
+        if number == _MOST_ROWS:
+            raise InputError(
+                f"Its sheet claims more than the {_MOST_ROWS:,} rows that xlsx allows."
+            )
+        cells = [_cell_text(value, decimal) for value in row]
+        filled = _filled(cells)
+        writer.writerow((cells + [""] * width)[: max(width, filled)] if filled else [])
+        if buffer.tell() > BLOCK:
+            yield buffer.getvalue().encode()
+            buffer.seek(0)
+            buffer.truncate()
     yield buffer.getvalue().encode()
 
 
@@ -108,9 +114,9 @@ def read(path: Path, options: Options) -> Contents:
     contents.format = "xlsx"
     contents.notes.insert(0, f"Read the sheet {quote(title)}.")
     if _has_formulas_without_values(path):
-        contents.notes.append(
+        caution(
+            contents.notes,
             "The workbook has formulas that were never calculated, and their cells count as "
-            "missing. Open and save it in a spreadsheet program to calculate them."
+            "missing. Open and save it in a spreadsheet program to calculate them.",
         )
-        warn(contents.notes[-1])
     return contents

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Axis, Contents
 from hdclust_gpu.io.fcs_events import read_events, read_keywords
 from hdclust_gpu.io.headings import is_label_heading
-from hdclust_gpu.io.names import as_names, listing, make_unique, quote
+from hdclust_gpu.io.names import as_names, caution, listing, make_unique, quote
 from hdclust_gpu.io.options import Options, option
 
 _MASS_COFACTOR, _FLUORESCENCE_COFACTOR = 5.0, 150.0
@@ -76,8 +76,9 @@ def _compensate(
         return ["The spillover matrix changes nothing."]
     events[:, places] = events[:, places] @ np.linalg.inv(matrix)
     if done:
-        warn(note := f"The spillover matrix was applied as asked, although {done}.")
-        return [note]
+        notes: list[str] = []
+        caution(notes, f"The spillover matrix was applied as asked, although {done}.")
+        return notes
     return [
         f"Compensated {len(places)} channels with the file's spillover matrix. If that had been "
         f"done before it was saved, use {option('compensate', False)}."
@@ -135,8 +136,7 @@ def read(path: Path, options: Options) -> Contents:
         done = done or "the channels' names mark them as compensated"
     contents.notes += _compensate(events, text, detectors, options.compensate, done)
     if int(text.get("nextdata") or 0):
-        contents.notes.append("The file holds further data sets. Only the first was read.")
-        warn(contents.notes[-1])
+        caution(contents.notes, "The file holds further data sets. Only the first was read.")
     _select_channels(contents, options.channels)
     return contents
 

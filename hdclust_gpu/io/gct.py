@@ -10,9 +10,10 @@ import numpy as np
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.cells import Cells, cell_blocks, rows_of
+from hdclust_gpu.io.columns import annotation
 from hdclust_gpu.io.dataset import Axis, Contents
 from hdclust_gpu.io.dialect import sniff, take_head
-from hdclust_gpu.io.grid import annotation, read_grid
+from hdclust_gpu.io.grid import read_grid
 from hdclust_gpu.io.layout import Layout
 from hdclust_gpu.io.names import as_names, quote
 from hdclust_gpu.io.options import Options

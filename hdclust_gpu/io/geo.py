@@ -10,15 +10,17 @@ import numpy as np
 
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.cells import Cells, Dialect, cell_blocks, rows_of
+from hdclust_gpu.io.columns import annotation
 from hdclust_gpu.io.dataset import Axis, Contents
 from hdclust_gpu.io.dialect import sniff, take_head
-from hdclust_gpu.io.grid import annotation, read_grid
+from hdclust_gpu.io.grid import read_grid
 from hdclust_gpu.io.layout import Layout
 from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.source import Source, text_blocks
 
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
+_MOST_LINES = 20_000
 
 
 def _cut_short(marker: str) -> InputError:
@@ -92,6 +94,8 @@ def read(path: Path, options: Options) -> Contents:
         for cells, row in rows:
             lines.append(cells.row(row))
             source.afford((n_cells := n_cells + len(lines[-1])) * BYTES_PER_NAME + source.n_read)
+            if len(lines) > _MOST_LINES:
+                raise InputError(f"It has no line {_BEGIN} among its first {_MOST_LINES:,}.")
             if len(lines) > 1 and lines[-2][0].lower() == _BEGIN:
                 break
         else:

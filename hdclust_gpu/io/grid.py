@@ -16,6 +16,7 @@ from hdclust_gpu.io.scan import OTHER
 _NUMBER_LIKE = re.compile(r"[-+(<>=~$€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%)$€£\s-]*")
 # So many columns with words are one bad row or a wrong dialect, not annotations.
 _MAX_MIXED_COLUMNS = 1000
+_MAX_REMARKS = 10**6
 
 
 @dataclass
@@ -33,6 +34,15 @@ class Grid:
     texts: dict[int, np.ndarray] = field(default_factory=dict)
     words: dict[int, tuple[int, str]] = field(default_factory=dict)
     n_remarks: int = 0
+
+    def keep_rows(self, count: int) -> None:
+        """Forget all rows but the first `count`, and the words that only the others had."""
+        for column, (line, _) in list(self.words.items()):
+            if line >= self.lines[count]:
+                del self.words[column]
+                self.n_words[column] = 0
+        self.values, self.lines = self.values[:count], self.lines[:count]
+        self.texts = {column: texts[:count] for column, texts in self.texts.items()}
 
     def require_numbers(self) -> None:
         """Refuse the first word outside the layout's columns of text."""
@@ -70,6 +80,10 @@ def _body_rows(cells: Cells, grid: Grid) -> np.ndarray:
         wrong[~wrong] = cells.kinds[margin].any(axis=1)
     remarks = wanted & cells.is_comment & (wrong | (cells.filled == 1)) & (layout.width > 1)
     grid.n_remarks += int(np.count_nonzero(remarks))
+    if grid.n_remarks > _MAX_REMARKS:
+        raise InputError(
+            f"More than {_MAX_REMARKS:,} of its lines start with #, so it is no table."
+        )
     wanted &= ~remarks
     if (wanted & wrong).any():
         row = int(np.argmax(wanted & wrong))
@@ -165,20 +179,3 @@ def read_grid(
     grid.values, grid.lines = np.concatenate(values), np.concatenate(lines)
     grid.texts = {c: _whole_column(parts[c], grid.values[:, c]) for c in sorted(parts)}
     return grid
-
-
-def annotation(texts: Iterable[str]) -> np.ndarray:
-    """Turn a column as typed into an annotation: numbers if that loses nothing, else text.
-
-    Empty cells are missing. "NA" is missing among numbers, and text among text.
-    """
-    import pandas as pd
-
-    codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
-    plain = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d+)?|(?i:|na|nan|null|#n/a)")
-    if all(plain.fullmatch(text) for text in distinct):
-        numbers = np.asarray(pd.to_numeric(distinct, errors="coerce"))
-        if len(np.unique(numbers[~np.isnan(numbers)])) == np.count_nonzero(~np.isnan(numbers)):
-            return numbers[codes]
-    distinct[distinct == ""] = None
-    return distinct[codes]

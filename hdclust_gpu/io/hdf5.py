@@ -8,6 +8,7 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io import h5ad, tenx_hdf5
 from hdclust_gpu.io.arrays import choose_array, plain_array
 from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.io.hdf5_heaps import check_heaps
 from hdclust_gpu.io.names import as_names, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.source import need
@@ -55,8 +56,10 @@ def _read_open(file: Any, options: Options) -> Contents:
 
 
 def read(path: Path, options: Options) -> Contents:
+    h5py = need("h5py", "HDF5 and h5ad files")
+    check_heaps(path)
     # The file closes when nothing refers to it or its arrays, so a `Stored` keeps it open.
-    file = need("h5py", "HDF5 and h5ad files").File(path, "r")
+    file = h5py.File(path, "r")
     try:
         return _read_open(file, options)
     except BaseException:

@@ -15,7 +15,9 @@ _SAMPLE_HEADING = re.compile(
 )
 _PLAIN_ID = re.compile(r"(.*[ _.-])?(id|identifier)|unnamed: ?\d+|\.\.\.1|index|idx|entrez.*")
 _NAME_HEADING = re.compile(r"names?|row[ _.-]?(names?|id)?|rn|no\.?|nr\.?|#|key|accession|obs")
-_SYMBOL_HEADING = re.compile(r"((gene|hgnc|hugo|mgi)[ _.-]?)?symbol|(external_)?gene[ _.-]?name")
+_SYMBOL_HEADING = re.compile(
+    r"((gene|hgnc|hugo|mgi)[ _.-]?)?symbols?|(external_)?(gene|feature)[ _.-]?name"
+)
 _FEATURE_ID = re.compile(
     r"ENS[A-Z]*[GTP]\d{6,}.*|.+_at|AFFX-.+|ILMN_\d+|A_\d\d_P\d+|cg\d{8}|[NX][MR]_\d{6,}(\.\d+)?"
     r"|FBgn\d{7}|WBGene\d{8}|AT[1-5CM]G\d{5}(\.\d+)?|ERCC-\d+|[a-z]{3}-(miR|mir|let)-.+"

@@ -11,7 +11,15 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.headings import is_id_heading
 from hdclust_gpu.io.label_files import LabelTable, read_label_file
-from hdclust_gpu.io.names import as_names, listing, make_unique, numbered, quote, suggestion
+from hdclust_gpu.io.names import (
+    as_names,
+    listing,
+    make_unique,
+    mostly_distinct,
+    numbered,
+    quote,
+    suggestion,
+)
 from hdclust_gpu.io.source import as_path, reading
 
 _UNLABELLED = ("", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "<NA>")
@@ -24,6 +32,7 @@ _LIKELY = {
     ),
     "batch": (r"batch(es)?", r"batch.*|.*batch"),
 }
+_INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*(e\+0[0-9])?)?")
 _CURE = "Name one with --labels-column (column=)."
 
 
@@ -59,10 +68,7 @@ def _finish(texts: np.ndarray, name: str, notes: list[str]) -> Labels:
     if absent.all():
         raise InputError(f"{quote(name)} has no labels: every entry is empty or NA.")
     present = [_unescaped(text) for text in distinct[~absent]]
-    if all(
-        re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.0*)?|-?\d\.0+e\+00|-?\d\.\d0+e\+01", t)
-        for t in present
-    ):
+    if all(_INTEGER.fullmatch(text) and float(text).is_integer() for text in present):
         present = [str(int(float(text))) for text in present]
         if not absent.any():
             return Labels(np.array(present, dtype=np.int64)[codes], name, tuple(notes))
@@ -100,7 +106,7 @@ def _names_column(table: LabelTable, names: np.ndarray, chosen: int | None) -> i
     counted = np.array_equal(names, numbered(len(names)))
     for place, column in enumerate(table.columns):
         invited = place == 0 or (table.header is not None and is_id_heading(table.header[place]))
-        if place != chosen and (invited or not counted) and _is_varied(column):
+        if place != chosen and (invited or not counted) and mostly_distinct(column):
             exact = set(column)
             overlaps[place] = len(exact.intersection(names)) or len(
                 wanted.intersection(map(_as_in_r, column))
@@ -157,13 +163,9 @@ def _settle_header(table: LabelTable, names: np.ndarray, column: str | None) -> 
         return table
     tops = list(zip(table.header, table.columns, strict=True))
     names_a_sample = len(tops) > 1 and any(
-        _unescaped(top) in names and top not in rest and _is_varied(rest) for top, rest in tops
+        _unescaped(top) in names and top not in rest and mostly_distinct(rest) for top, rest in tops
     )
     return table.without_header() if names_a_sample or tops[-1][0] in tops[-1][1] else table
-
-
-def _is_varied(column: np.ndarray) -> bool:
-    return len(set(column)) > len(column) / 2
 
 
 def _default_column(table: LabelTable, key: int | None, role: str, notes: list[str]) -> int:

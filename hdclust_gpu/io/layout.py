@@ -9,7 +9,7 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.cells import WORD, Cells
 from hdclust_gpu.io.dialect import usual_rows
 from hdclust_gpu.io.headings import is_id_heading, is_label_heading
-from hdclust_gpu.io.names import quote
+from hdclust_gpu.io.names import as_names, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.scan import EMPTY, NUMBER
 
@@ -28,6 +28,10 @@ class Layout:
     text_rows: list[list[str]] = field(default_factory=list)
     text_columns: set[int] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+
+
+def _has_fraction(values: np.ndarray) -> np.ndarray:
+    return np.abs(np.modf(values)[0]) > 0
 
 
 class _Head:
@@ -53,10 +57,13 @@ class _Head:
         numbers, words = (kinds == NUMBER).sum(axis=0), (kinds == WORD).sum(axis=0)
         self.is_text = words > numbers
         self.is_numeric = (numbers > 0) & ~self.is_text
-        self.body = cells.values[places]
+        self.body, self.body_places = np.clip(cells.values[places], -1e300, 1e300), places
 
     def kinds(self, row: int) -> np.ndarray:
         return self.cells.interpret(self.cells.places(row))
+
+    def n_cells(self, row: int) -> int:
+        return int(np.count_nonzero(self.kinds(row) != EMPTY))
 
     def tally(self, row: int) -> tuple[int, int]:
         """Count a row's numbers and words, in the columns where the body has numbers."""
@@ -64,11 +71,12 @@ class _Head:
         shift = int(self.is_short(row))
         kinds = kinds[: self.count - shift]
         kinds = kinds[self.is_numeric[shift : shift + len(kinds)]]
-        return np.count_nonzero(kinds == NUMBER), np.count_nonzero(kinds == WORD)
+        return int(np.count_nonzero(kinds == NUMBER)), int(np.count_nonzero(kinds == WORD))
 
     def is_short(self, row: int) -> bool:
         """Whether a row, as a header, lacks the cell above the row names, as R writes it."""
-        return self.cells.filled[row] == self.width - 1 and self.cells.count[row] < self.count
+        short = self.cells.filled[row] == self.width - 1 and self.cells.count[row] < self.count
+        return short and not self.offset
 
     def fits(self, row: int) -> bool:
         count, filled = self.cells.count[row], self.cells.filled[row]
@@ -76,9 +84,19 @@ class _Head:
 
     def is_full(self, row: int) -> bool:
         """Whether a row has the table's width, and is no title that a spreadsheet has padded."""
-        n_cells = np.count_nonzero(self.kinds(row) != EMPTY)
+        n_cells = self.n_cells(row)
         needed = (self.width - self.offset - 1) / 2
         return self.fits(row) and n_cells >= needed and (n_cells > 1 or needed <= 0.5)
+
+    def is_dense(self, row: int) -> bool:
+        """Whether a row has more cells than a line such as "Exported,2024" above a table."""
+        return self.n_cells(row) >= min(3, self.width - self.offset)
+
+    def may_be_header(self, row: int) -> bool:
+        """Whether a row is mostly words where the body has numbers. Years may be among them."""
+        numbers, words = self.tally(row)
+        fractions = _has_fraction(self.cells.values[self.cells.places(row)]).any()
+        return self.is_full(row) and words > numbers * (3 if fractions else 1)
 
     def is_data(self, row: int) -> bool:
         numbers, words = self.tally(row)
@@ -86,21 +104,25 @@ class _Head:
 
     def is_remark(self, row: int) -> bool:
         """Whether a row starts with "#" and is not simply one whose name does."""
-        return self.cells.is_comment[row] and not (
-            self.is_text[0] and self.is_full(row) and not self.tally(row)[1]
-        )
+        named = self.count > 1 and self.is_text[0] and self.is_full(row)
+        if self.cells.is_comment[row]:
+            return not named or (self.is_numeric.any() and self.tally(row)[1] > 0)
+        return self.cells.filled[row] == 1 and self.cells.line_text(row).lower()[:4] == "sep="
 
     def starts_with_names(self) -> bool:
-        values = self.body[:, self.offset]
-        whole = (values == np.round(values)).all()
-        return self.is_text[self.offset] or (whole and len(np.unique(values)) > len(values) / 2)
+        values, places = self.body[:, self.offset], self.body_places[:, self.offset]
+        starts = self.cells.spans[places, 0]
+        quoted = (self.cells.bytes[starts - 1] == ord('"')).all()
+        whole = not _has_fraction(values).any()
+        varied = mostly_distinct(as_names(self.cells.texts(places)))
+        return self.is_text[self.offset] or (varied and (whole or quoted))
 
     def merit_as_header(self, row: int) -> tuple[object, ...]:
         texts = self.cells.row(row)[self.offset :] or [""]
         prose = self.cells.dialect.separator == "," and ", " in self.cells.line_text(row)
         n_names = len(set(texts)) + self.is_short(row) * self.starts_with_names()
         # Where spaces separate, any sentence of the right length looks like a header.
-        order = row if self.cells.dialect.separator == " " else -row
+        order = row if self.cells.dialect.separator == " " and self.tally(row)[1] > 1 else -row
         return not self.cells.is_comment[row], n_names, is_id_heading(texts[0]), not prose, order
 
     def numbers_are_header(self, row: int) -> bool:
@@ -109,7 +131,13 @@ class _Head:
         if row == self.rows[-1]:
             return False
         if self.is_short(row) or not corner:
-            return self.starts_with_names() and self.width - self.offset > 1
+            if not self.starts_with_names() or self.width - self.offset == 1:
+                return False
+            names = self.cells.values[self.cells.places(row)][self.offset + 1 :]
+            in_order = (np.diff(names) > 0).all() or (np.diff(self.body[:, self.offset]) > 0).all()
+            if corner or self.is_text[self.offset] or in_order:
+                return True
+            raise _doubt(self, row, "could be a header, or values of which the first is missing")
         if is_id_heading(corner) or is_label_heading(corner):
             return True
         columns = np.flatnonzero(self.is_numeric[: self.cells.filled[row]])
@@ -118,7 +146,7 @@ class _Head:
         if not len(values) or len(np.unique(values)) < len(values):
             return False
         whole = (values == np.round(values)).all()
-        fractions = np.mean(body % 1 > 0)
+        fractions = _has_fraction(body).mean()
         steps = np.diff(values)
         if whole and (steps == 1).all() and values[0] in (0, 1) and len(values) > 1:
             counted_rows = (np.diff(body, axis=1) == 1).all(axis=1).mean() > 0.5
@@ -146,8 +174,10 @@ def _find_header(head: _Head, options: Options) -> tuple[int | None, int]:
         row = next((r for r in rows if head.is_full(r) and not head.is_remark(r)), rows[0])
         return (None, row) if options.header is False else (row, row + 1)
     data = next((row for row in rows if head.is_data(row) and head.is_full(row)), rows[-1] + 1)
+    nearby = (row for row in rows if data <= row < data + 10)
+    data = next((row for row in nearby if head.is_data(row) and head.is_dense(row)), data)
     above = [row for row in rows if row < data]
-    candidates = [row for row in above if head.is_full(row) and head.tally(row)[1]]
+    candidates = [row for row in above if head.may_be_header(row)]
     if options.header is False:
         candidates = []
     header = max(candidates, key=head.merit_as_header, default=None)
@@ -175,7 +205,7 @@ def _may_be_data(head: _Head, row: int) -> bool:
         return False
     numbers, words = head.tally(row)
     if numbers or words:
-        return numbers > words or (numbers == words and head.fits(row))
+        return numbers > words or (numbers > 0 and head.fits(row))
     return head.fits(row) and (head.is_full(row) or " " not in head.cells.line_text(row))
 
 
@@ -218,7 +248,7 @@ def find_layout(cells: Cells, options: Options, labels: bool = False) -> Layout:
                 f"{option('header', False)} reads them as values."
             )
         while not labels and start < len(cells) and _is_text_row(head, start):
-            texts = [""] * head.is_short(start) + cells.row(start)
+            texts = [""] * int(head.is_short(start)) + cells.row(start)
             layout.text_rows.append(texts + [""] * (layout.width - len(texts)))
             start += 1
     elif options.header is None and (names := _commented_header(head, start)):
@@ -248,6 +278,6 @@ def _is_text_row(head: _Head, row: int) -> bool:
 
 
 def _is_broken_header(head: _Head, row: int) -> bool:
-    many = np.count_nonzero(head.kinds(row) != EMPTY) > max(1, head.width / 2)
+    many = head.n_cells(row) > max(1, head.width / 2)
     prose = head.cells.dialect.separator == " " or ", " in head.cells.line_text(row)
     return many and not head.cells.is_comment[row] and not (prose and head.width < 20)

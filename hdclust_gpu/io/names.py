@@ -11,6 +11,8 @@ from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import warn
 
 BYTES_PER_NAME = 80
+# Latin-1 fills the five gaps of Windows-1252.
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 
 
 def quote(text: object) -> str:
@@ -36,13 +38,11 @@ def suggestion(name: str, known: Iterable[object]) -> str:
 
 
 def decode(raw: bytes) -> str:
-    """Decode as UTF-8, or else as Windows-1252, whose five gaps Latin-1 fills."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return raw.decode("latin-1")
+    """Decode as UTF-8, and the bytes that are not that as Windows-1252."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode(errors="surrogateescape").translate(_WINDOWS)
 
 
 def as_names(values: Iterable[Any]) -> np.ndarray:
@@ -81,6 +81,19 @@ def make_unique(names: Sequence[str] | np.ndarray) -> tuple[np.ndarray, list[tup
     return result, changes
 
 
+def caution(notes: list[str], message: str) -> None:
+    """Add a note that is also a warning, once."""
+    if message not in notes:
+        notes.append(message)
+        warn(message)
+
+
+def mostly_distinct(texts: np.ndarray, share: float = 0.5) -> bool:
+    """Whether a column could be names, judged by its start."""
+    sample = texts[:5000].tolist()
+    return len(set(sample)) > share * len(sample)
+
+
 def settle_names(names: np.ndarray | None, count: int, what: str, notes: list[str]) -> np.ndarray:
     """Return unique names for an axis, and note and warn of any that had to change."""
     if names is None:
@@ -88,8 +101,5 @@ def settle_names(names: np.ndarray | None, count: int, what: str, notes: list[st
     names, changes = make_unique(names)
     if changes:
         examples = ", ".join(f"{quote(old)} is now {quote(new)}" for old, new in changes[:3])
-        notes.append(
-            f"Renamed {len(changes):,} repeated or empty {what} name(s), keeping all: {examples}."
-        )
-        warn(notes[-1])
+        caution(notes, f"Renamed {len(changes):,} repeated or empty {what} name(s): {examples}.")
     return names

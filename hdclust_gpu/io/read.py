@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import shutil
 import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
@@ -54,7 +53,8 @@ def _read_contents(path: Path, options: Options) -> Contents:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         plain = Path(folder) / "unpacked"
         with Source(path) as source, plain.open("wb") as file:
-            shutil.copyfileobj(source, file)
+            while block := source.read():
+                source.afford(file.tell() + file.write(block))
         contents = read(plain, options)
         if isinstance(contents.values, Stored):
             contents.values = contents.values.load()

@@ -62,7 +62,7 @@ def _number(text: np.ndarray, at: int, decimal: int) -> tuple[float, int]:
         if 0 <= digit <= 9:
             n_digits += 1
             if digits < 10**17:
-                digits = 10 * digits + digit
+                digits = 10 * digits + int(digit)
                 power -= in_fraction
             else:
                 cut_short = True
@@ -77,7 +77,7 @@ def _number(text: np.ndarray, at: int, decimal: int) -> tuple[float, int]:
         at += 2 if sign < 0 or text[at + 1] == _PLUS else 1
         exponent, n_digits = 0, 0
         while _ZERO <= text[at] <= _ZERO + 9:
-            exponent = min(10 * exponent + np.int64(text[at]) - _ZERO, 10**9)
+            exponent = min(10 * exponent + int(text[at]) - _ZERO, 10**9)
             n_digits += 1
             at += 1
         power += sign * exponent

@@ -18,6 +18,8 @@ from hdclust_gpu.io.names import listing, quote
 from hdclust_gpu.io.options import option
 
 BLOCK = 2**18
+# Text that packs better than this is nearly all one thing, and is charged at its full size.
+_MOST_USUAL_RATIO = 100
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _UNPACKERS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
 _MARKS = {
@@ -128,6 +130,9 @@ class Source:
         if self.packed:
             # The longest numbers take three times as many bytes in text as in memory.
             self.afford(self.n_read / 3)
+            ratio = self.n_read / max(1, self._raw.tell())
+            if ratio > _MOST_USUAL_RATIO and self.n_read > self._limit / 64:
+                require_memory(ratio * self._size, "Unpacking it")
         return block
 
     def afford(self, n_bytes: float) -> None:

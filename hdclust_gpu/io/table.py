@@ -6,14 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.errors import InputError
 from hdclust_gpu.io import headings, orientation
 from hdclust_gpu.io.cells import Cells, Dialect, cell_blocks
+from hdclust_gpu.io.columns import annotation, integers_if_whole, is_whole
 from hdclust_gpu.io.dataset import Axis, Contents
 from hdclust_gpu.io.dialect import sniff, take_head
-from hdclust_gpu.io.grid import Grid, annotation, is_number_like, read_grid
+from hdclust_gpu.io.grid import Grid, is_number_like, read_grid
 from hdclust_gpu.io.layout import Layout, find_layout
-from hdclust_gpu.io.names import as_names, listing, numbered, quote
+from hdclust_gpu.io.names import as_names, caution, listing, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.source import Source, text_blocks
 
@@ -47,6 +48,8 @@ def from_text(
     named = set(options.set_aside)
     notable = [c for c, name in enumerate(header) if name in named or _NOTABLE.search(name.lower())]
     keep_text = {c for c in notable if header[c] in named or _describes_rows(header[c])}
+    by_number = (int(name[7:]) - 1 for name in named if re.fullmatch(r"column [0-9]{1,9}", name))
+    keep_text |= {c - layout.offset for c in by_number if layout.offset <= c < layout.width}
     if options.row_names or (header and (not header[0] or headings.is_id_heading(header[0]))):
         keep_text.add(0)
     grid = read_grid(cells, layout, keep_text, afford)
@@ -63,15 +66,6 @@ def _describes_rows(heading: str) -> bool:
     return any(test(heading) for test in tests)
 
 
-def _is_whole(values: np.ndarray) -> bool:
-    return bool((values == np.round(values))[~np.isnan(values)].all())
-
-
-def _mostly_distinct(texts: np.ndarray) -> bool:
-    sample = texts[:2000]
-    return len(set(sample.tolist())) > len(sample) / 2
-
-
 class _Table:
     """Sorts the columns of a grid into names, annotations and values."""
 
@@ -83,6 +77,7 @@ class _Table:
         self.has_header = grid.layout.header is not None
         self.header = grid.layout.header or [""] * grid.values.shape[1]
         self._drop_footer()
+        self._drop_totals()
 
     def _drop_footer(self) -> None:
         """Drop the notes that a spreadsheet has padded to the table's width."""
@@ -95,20 +90,36 @@ class _Table:
                 break
             end -= 1
         if end < len(grid.values):
+            self.notes.append(f"Skipped the notes under the table: {quote(grid.texts[0][end])}.")
+            grid.keep_rows(end)
+
+    def _drop_totals(self) -> None:
+        """Drop a last row that is named like a total and is one."""
+        grid = self.grid
+        if len(grid.values) < 3 or 0 not in grid.texts or not _TOTAL.fullmatch(grid.texts[0][-1]):
+            return
+        if not (has_number := ~np.isnan(grid.values[-1])).any():
+            return
+        last, above = grid.values[-1, has_number], grid.values[:-1, has_number]
+        sums = np.nansum(above, axis=0)
+        means = sums / np.maximum(1, np.count_nonzero(~np.isnan(above), axis=0))
+        if (
+            np.mean([np.isclose(last, x, rtol=0.01, atol=0.01) for x in (sums, means)], 1).max()
+            > 0.8
+        ):
             self.notes.append(
-                f"Skipped the notes under the table, from {quote(grid.texts[0][end])}."
+                f"Skipped the last row, {quote(grid.texts[0][-1])}: it sums up the rest."
             )
-            if 0 in grid.words:
-                grid.n_words[0] -= len(grid.values) - end
-            grid.values, grid.lines = grid.values[:end], grid.lines[:end]
-            grid.texts = {column: texts[:end] for column, texts in grid.texts.items()}
+            grid.keep_rows(len(grid.values) - 1)
 
     def _is_text(self, column: int) -> bool:
         return column in self.grid.layout.text_columns or self.grid.n_words[column] > 0
 
+    def _name(self, column: int) -> str:
+        return self.header[column] or f"column {column + self.grid.layout.offset + 1}"
+
     def _is_named(self, column: int) -> bool:
-        name = self.header[column] if self.has_header else str(column + 1)
-        return name in self.options.set_aside
+        return self._name(column) in self.options.set_aside
 
     def _names_column(self) -> int | None:
         grid, heading = self.grid, self.header[0]
@@ -120,13 +131,13 @@ class _Table:
             values = grid.values[:, 0]
             invited = self.has_header and (not heading or headings.is_id_heading(heading))
             if self._is_text(0):
-                if invited or (self._mostly_words(0) and _mostly_distinct(grid.texts[0])):
+                if invited or (self._mostly_words(0) and mostly_distinct(grid.texts[0], 0.7)):
                     return 0
-            elif invited and _is_whole(values) and not np.isnan(values).all():
+            elif invited and is_whole(values) and not np.isnan(values).all():
                 counts_up = np.mean(np.diff(values) == 1) > 0.5 if len(values) > 1 else True
-                if counts_up or _mostly_distinct(grid.texts[0]):
+                if counts_up or mostly_distinct(grid.texts[0]):
                     return 0
-            elif heading and headings.is_id_heading(heading) and _mostly_distinct(grid.texts[0]):
+            elif heading and headings.is_id_heading(heading) and mostly_distinct(grid.texts[0]):
                 return 0 if headings.is_plain_id(heading) and heading.lower() != "index" else None
         for column, texts in grid.texts.items():
             invited = self._is_text(column) and headings.is_id_heading(self.header[column])
@@ -138,7 +149,7 @@ class _Table:
         """Whether a column is text, and not numbers with a slip or in a form that is not read."""
         grid = self.grid
         texts, is_number = grid.texts[column], ~np.isnan(grid.values[:, column])
-        n_numbers = np.count_nonzero(is_number)
+        n_numbers = int(np.count_nonzero(is_number))
         rows = np.flatnonzero(~is_number & (texts != ""))
         sample = rows[:: 1 + len(rows) // 200]
         words = [row for row in sample if self.dialect.number(texts[row]) is None]
@@ -160,7 +171,7 @@ class _Table:
                 found.append(column)
             elif self._is_locus(heading) or (
                 (headings.is_plain_id(heading) or (column == 0 and headings.is_id_heading(heading)))
-                and _is_whole(grid.values[:, column])
+                and is_whole(grid.values[:, column])
                 and self.options.row_names is not False
             ):
                 found.append(column)
@@ -174,7 +185,7 @@ class _Table:
 
     def _require_words(self, column: int) -> None:
         if not self._mostly_words(column):
-            name = self.header[column] if self.has_header else str(column + 1)
+            name = self._name(column)
             cure = "Mend the cell, or leave it empty if missing. If the column is no measurement, "
             if column == 0:
                 cure += f"take it as names with {option('row_names', True)}, or "
@@ -193,9 +204,12 @@ class _Table:
     def _annotate(self, rows: Axis, columns: list[int]) -> None:
         for column in columns:
             texts = self.grid.texts.get(column)
-            as_typed = texts is not None and (self._is_text(column) or self.dialect.decimal == ".")
-            values = annotation(texts) if as_typed else self.grid.values[:, column].copy()
-            rows.annotate(self.header[column] or str(column + 1), values)
+            plain = self.dialect.decimal == "." and not self.dialect.grouped
+            if texts is not None and (plain or self._is_text(column)):
+                values = annotation(texts)
+            else:
+                values = integers_if_whole(self.grid.values[:, column])
+            rows.annotate(self._name(column), values)
 
     def contents(self) -> Contents:
         grid = self.grid
@@ -226,14 +240,12 @@ class _Table:
                 f"Set aside as annotations, not clustered: {listing(rows.annotations, 12)}."
             )
         columns = self._column_axis(header, is_value, names)
-        self._check_totals(rows)
         values = grid.values if is_value.all() else np.compress(is_value, grid.values, axis=1)
+        self._check_rows(values, rows)
         return Contents(values, "table", samples_in, rows, columns, self.notes)
 
     def _column_axis(self, header: np.ndarray, is_value: np.ndarray, names: int | None) -> Axis:
         columns = Axis(header[is_value] if self.has_header else None)
-        if not self.has_header and self.options.set_aside and not is_value[1:].all():
-            columns.names = numbered(len(header))[is_value]
         for place, texts in enumerate(self.grid.layout.text_rows, start=2):
             name = (texts[names] if names is not None else "") or f"header {place}"
             cells = as_names(texts)[is_value]
@@ -244,13 +256,20 @@ class _Table:
             )
         return columns
 
-    def _check_totals(self, rows: Axis) -> None:
+    def _check_rows(self, values: np.ndarray, rows: Axis) -> None:
+        """Warn of rows that may be headings or totals."""
         if rows.names is not None and _TOTAL.fullmatch(rows.names[-1]):
-            self.notes.append(
-                f"The last row is named {quote(rows.names[-1])} and was read like any other. "
-                "If it sums up the table, remove it."
+            name = quote(rows.names[-1])
+            caution(
+                self.notes, f"The last row, {name}, was read as data. If it is none, remove it."
             )
-            warn(self.notes[-1])
+        empty = np.flatnonzero(np.isnan(values[:, :1]).all(axis=1))
+        if values.shape[1] > 1 and len(empty := empty[np.isnan(values[empty]).all(axis=1)]):
+            caution(
+                self.notes,
+                f"{len(empty):,} row(s) have no number at all, the first on line "
+                f"{self.grid.lines[empty[0]]:,}. If they are headings or notes, remove them.",
+            )
 
     def _first_row(self) -> list[str]:
         return [texts[0] for texts in self.grid.texts.values()]
