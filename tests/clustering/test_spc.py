@@ -143,7 +143,7 @@ def test_all_noise_can_be_the_best_solution():
 
 def test_clusters_that_skewness_explains_draw_a_warning():
     with pytest.warns(HdclustWarning, match="hardly more samples than independent features"):
-        SPC().fit(np.random.default_rng(0).exponential(size=(1000, 10)))
+        SPC().fit(np.random.default_rng(0).exponential(size=(1000, 20)))
 
 
 def test_too_many_samples_are_refused_at_once():

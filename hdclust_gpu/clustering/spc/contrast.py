@@ -49,6 +49,7 @@ class Contrast:
         self.null = data.take(self.rows, axis=0)
         for feature in self.null.T:
             feature[:] = feature[self.rng.permutation(len(feature))]
+        self.null.flags.writeable = False  # So a cluster's workers may keep it between maps.
 
     def _count(self, data: np.ndarray, rows: np.ndarray, *ellipsoids: np.ndarray) -> np.ndarray:
         pieces = np.split(rows, range(_ROWS_PER_TASK, len(rows), _ROWS_PER_TASK))

@@ -1,7 +1,7 @@
 """Gaussian clusters, and the passes over the rows that label them and re-estimate them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -119,13 +119,14 @@ def _assign_piece(
 class Assigner:
     """Runs passes over rows of `data` on an engine.
 
-    Data that fits is put on the backend once; other data is sent piece by piece.
+    Data that fits is put on the backend once. Otherwise it stays on the host, or on that of
+    each worker of a cluster, and a task takes its own rows to the backend.
     """
 
     def __init__(self, data: np.ndarray, engine: Engine) -> None:
         self.data = data
         self.engine = engine
-        self.whole = data.nbytes <= engine.backend.capacity() // 2
+        self.whole = engine.cluster is None and data.nbytes <= engine.backend.capacity() // 2
 
     @cached_property
     def source(self) -> Array:
@@ -143,7 +144,9 @@ class Assigner:
         sums, done = np.zeros((2, *start.means.shape)), 0
         model = rule.means, rule.weights, rule.offsets, start.means
         pieces = self.pieces(rows, self.data.shape[1])
-        for part, chunk_sums in self.engine.map(
+        # The first blocks of a round are quicker to label than to send to a worker.
+        engine = self.engine if len(pieces) > 1 else replace(self.engine, cluster=None)
+        for part, chunk_sums in engine.map(
             _assign_piece, pieces, self.source, self.whole, *model, label="Assigning samples"
         ):
             labels[done : done + len(part)] = part
