@@ -35,12 +35,15 @@ def _null_density(psi: np.ndarray, null_share: float) -> tuple[np.ndarray, float
         mass = max(betainc(*shapes, top), np.finfo(float).tiny)
         return betaln(*shapes) + np.log(mass) - (shapes - 1) @ logs
 
+    # Scores shrink as n grows, so the second shape's bound follows their scale. Held at e^4,
+    # the null misses them from about 40,000 samples on, and up to half the noise is selected.
+    low, high = _LOG_SHAPE_BOUNDS
     fit = minimize(
         loss,
-        np.log([1.0, 5.0]),
+        np.log([2.0, 5.0 / top]),
         method="L-BFGS-B",
         jac="3-point",
-        bounds=[_LOG_SHAPE_BOUNDS] * 2,
+        bounds=[(low, high), (low, high - np.log(top))],
         options={"ftol": 1e-13, "gtol": 1e-8},
     )
     a, b = np.exp(fit.x)

@@ -37,6 +37,18 @@ def test_empirical_rule_stays_finite_and_above_the_median_on_odd_scores(seed):
     assert (scores[selected] >= np.median(scores)).all()
 
 
+@pytest.mark.parametrize("n_samples", [40_000, 10**5, 10**6, 10**7])
+def test_empirical_rule_leaves_most_noise_at_large_n(n_samples):
+    possible = np.arange(1, 3000) / n_samples
+    tails = cosci_pvalues(possible, n_samples)
+    rng = np.random.default_rng(0)
+    scores = possible[np.searchsorted(-tails, -rng.random(3000)) - 1]
+    scores[:30] = rng.uniform(0.2, 0.5, 30)
+    selected = select_empirically(scores, 0.9)
+    assert selected[:30].all()
+    assert selected[30:].mean() < 0.12
+
+
 def test_constant_features_are_never_selected_and_do_not_move_the_cut():
     X = planted(300, 400, 10)
     padded = np.column_stack([X, np.ones((300, 900))])
