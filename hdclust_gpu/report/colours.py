@@ -7,6 +7,7 @@ INK = "#1D2530"
 MUTED = "#5B6674"
 ACCENT = PALETTE[0]
 _SHAPES = "o^sDvP"
+N_LOOKS = len(PALETTE) * len(_SHAPES)
 
 
 def colour(cluster: int) -> str:

@@ -38,6 +38,8 @@ REFERENCES = {
     "Marchetti and Zhou 2016": "Marchetti Y, Zhou Q (2016). Iterative subsampling in solution "
     "path clustering of noisy big data. Statistics and Its Interface 9, 415-431.",
 }
+# How the FCS reader begins its notes of a compensation.
+_COMPENSATED = ("Compensated ", "The spillover matrix was applied")
 _CLUSTERERS = {
     "pca": "k-means on the leading left singular vectors of the standardised selected features",
     "kmeans": "k-means on the standardised selected features",
@@ -84,6 +86,8 @@ def _preparation(findings: Findings) -> str:
     if done.get("n_filled"):
         filled = count(done["n_filled"], "missing value")
         sentences.append(f"We replaced {filled} by the feature's median.")
+    if any(step.startswith(_COMPENSATED) for step in findings.steps):
+        sentences.append("Channels were compensated with the file's spillover matrix.")
     if done["kind"] == "log-counts":
         sentences.append(
             "Counts were scaled to the median total per sample and transformed by log(1 + x)."
@@ -100,7 +104,8 @@ def _preparation(findings: Findings) -> str:
 def _screening(findings: Findings, options: dict[str, Any]) -> str:
     if findings.task != "screen" and findings.method not in TOLD_K:
         return ""
-    rule = options.get("threshold")
+    # The rule that was asked for gives way to another where there are too few features.
+    rule = findings.record["details"].get("rule", options.get("threshold"))
     if findings.score == "KS":
         score = "their Kolmogorov-Smirnov distance from a normal law (Jin and Wang 2016)"
         how = " by Higher Criticism (Donoho and Jin 2004)" * (rule == "hc")
@@ -165,8 +170,8 @@ def _division(findings: Findings, alpha: float, found: str) -> str:
         "Groups of samples were split in two for as long as a split was significant. In each "
         "group, features were ranked by their Kolmogorov-Smirnov score (Jin and Wang 2016), and "
         "the leading principal components of nested sets of features were searched for a valley "
-        f"between two parts. The best split was tested {' or '.join(how)}, at a level of "
-        f"{alpha:g} times the group's share of the samples. This gave {found}."
+        f"between two parts. The best split was tested {' or '.join(how)}, at a level of at "
+        f"most {alpha:g} times the group's share of the samples. This gave {found}."
     )
 
 

@@ -1,6 +1,7 @@
 """The report as one self-contained page, and a small card for notebooks."""
 
 import functools
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from hdclust_gpu import __version__
@@ -48,12 +49,30 @@ def render_card(findings: Findings) -> str:
     )
 
 
+def _sections(findings: Findings, pictures: Collection[str]) -> dict[str, str]:
+    """Return the sections that have something to show, in order, with their short titles."""
+    sections = [
+        ("samples", "Samples", True),
+        ("heatmap", "Heat map", "heatmap" in pictures),
+        ("scores", "Scores", "scores" in pictures),
+        ("histograms", "Histograms", "histogram 0" in pictures),
+        ("splits", "Tests", bool(findings.tests)),
+        ("names", "Names", bool(findings.cluster_names)),
+        ("comparison", "Comparison", any(name.startswith("embedding ") for name in pictures)),
+        ("methods", "Methods", True),
+    ]
+    if findings.task == "screen":
+        sections.sort(key=lambda section: section[0] not in ("scores", "histograms"))
+    return {name: title for name, title, present in sections if present}
+
+
 def render(findings: Findings) -> str:
     """Return the whole report as HTML, to be written as UTF-8."""
     import_matplotlib()
     from hdclust_gpu.report.figures.features import MAX_HEATMAP_CLUSTERS, MAX_HEATMAP_SAMPLES
     from hdclust_gpu.report.pictures import N_HISTOGRAMS, draw_all
 
+    pictures = draw_all(findings)
     paragraph, references = describe_methods(findings)
     return (
         _templates()
@@ -66,7 +85,8 @@ def render(findings: Findings) -> str:
             selecting=words.selects_features(findings),
             label_columns=words.LABEL_COLUMNS,
             answer=words.answer(findings),
-            pictures=draw_all(findings),
+            pictures=pictures,
+            sections=_sections(findings, pictures),
             histograms=feature_names(findings, findings.sketch.features[:N_HISTOGRAMS]),
             clusters=tables.cluster_rows(findings),
             n_hidden=max(0, findings.n_clusters - tables.MAX_CLUSTERS),

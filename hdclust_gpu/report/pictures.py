@@ -91,7 +91,7 @@ def _fit(figure: Figure, ax: Axes, size: Size) -> None:
 
 
 def _draw(plot: Callable[..., Axes], size: Size, findings: Findings, **options: Any) -> Picture:
-    figure = Figure(dpi=170, frameon=False)  # The resolution of dense point clouds.
+    figure = Figure(dpi=144, frameon=False)  # The resolution of dense point clouds.
     ax = plot(findings, figure.add_axes((0, 0, 1, 1)), **options)
     _fit(figure, ax, size)
     file = io.BytesIO()
@@ -110,7 +110,7 @@ def draw_all(findings: Findings) -> dict[str, Picture]:
         if n_kept:
             pictures["heatmap"] = _draw(features.heatmap, features.HEATMAP, findings)
         if len(scored_features(findings)):
-            pictures["scores"] = _draw(features.scores, features.SCORES, findings)
+            pictures["scores"] = _draw(features.scores, features.scores_size(findings), findings)
         for rank in range(min(n_kept, N_HISTOGRAMS)):
             pictures[f"histogram {rank}"] = _draw(
                 features.histogram, features.HISTOGRAM, findings, feature=rank
@@ -122,7 +122,7 @@ def draw_all(findings: Findings) -> dict[str, Picture]:
                 pictures[f"embedding {column}"] = _draw(
                     samples.embedding, samples.EMBEDDING, findings, column=column
                 )
-                if findings.task != "screen":
+                if findings.labels.min() < findings.labels.max():
                     size = samples.comparison_size(findings)
                     pictures[f"comparison {column}"] = _draw(
                         samples.comparison, size, findings, column=column

@@ -5,17 +5,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report.colours import colour, ink_on
 from hdclust_gpu.report.outline import outline
 from hdclust_gpu.report.text import feature_names, plain, probability, series
 from hdclust_gpu.report.words import (
+    best_features,
     cluster_sizes,
     marker_positions,
-    scored_features,
     sides,
+    unclustered,
 )
 
 MAX_CLUSTERS = 200
@@ -37,17 +36,21 @@ class ClusterRow:
     confidence: str
 
 
+def _few(names: list[str]) -> list[str]:
+    """Keep fewer names where they are long, as gene identifiers are."""
+    return names[: 3 if sum(map(len, names)) > 55 else _N_MARKERS]
+
+
 def _markers(findings: Findings, most: int) -> dict[int, list[tuple[str, float]]]:
     markers = findings.markers
     if markers.empty:
         return {}
-    rows = np.flatnonzero(
-        (markers.groupby("cluster").cumcount() < _N_MARKERS) & (markers["cluster"] < most)
-    )
-    names = feature_names(findings, marker_positions(findings)[rows])
-    found: dict[int, list[tuple[str, float]]] = {}
-    for name, row in zip(names, markers.iloc[rows].itertuples(), strict=True):
-        found.setdefault(row.cluster, []).append((name, row.effect))
+    positions, effects = marker_positions(findings), markers["effect"].to_numpy()
+    found = {}
+    for cluster, rows in markers.groupby("cluster").indices.items():
+        if cluster < most:
+            names = _few(feature_names(findings, positions[rows[:_N_MARKERS]]))
+            found[cluster] = list(zip(names, effects[rows], strict=False))
     return found
 
 
@@ -62,7 +65,7 @@ def cluster_rows(findings: Findings, most: int = MAX_CLUSTERS) -> list[ClusterRo
         confidence = samples.groupby("cluster")["confidence"].mean().to_dict()
     return [
         ClusterRow(
-            "noise" if cluster < 0 else str(cluster),
+            unclustered(findings) if cluster < 0 else str(cluster),
             colour(cluster),
             ink_on(cluster),
             size,
@@ -76,8 +79,8 @@ def cluster_rows(findings: Findings, most: int = MAX_CLUSTERS) -> list[ClusterRo
 
 
 def feature_rows(findings: Findings) -> list[dict[str, Any]]:
-    """Describe the features with the highest scores."""
-    positions = scored_features(findings)[:_N_TOP_FEATURES]
+    """Describe the features with the highest scores, the selected ones first."""
+    positions = best_features(findings)[:_N_TOP_FEATURES]
     rows = findings.features.iloc[positions].to_dict("records")
     return [
         {
@@ -98,13 +101,18 @@ def split_rows(findings: Findings) -> list[dict[str, Any]]:
             "sides": sides(split),
             "sizes": " | ".join(f"{size:,}" for size in split.sizes if size),
             "verdict": split.verdict,
-            "statistic": "" if math.isnan(split.statistic) else f"{split.statistic:.3g}",
+            "statistic": ""
+            if math.isnan(split.statistic)
+            else f"{round(split.statistic, 3) + 0.0:.3g}",
             "pvalue": probability(split.pvalue),
             "cutoff": probability(split.cutoff),
             "test": split.test if split.n_tested else "",
             "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
             "n_replicates": len(split.null_distribution),
-            "features": ", ".join(feature_names(findings, split.features[:_N_MARKERS])),
+            "fitted": split.null_distribution.size
+            and split.pvalue < 0.99 / (split.null_distribution.size + 1),
+            "features": ", ".join(_few(feature_names(findings, split.features[:_N_MARKERS])))
+            * bool(split.right or split.verdict == "gradient"),
         }
         for split in (row.split for row in outline(findings))
         if split is not None
@@ -122,7 +130,7 @@ def _value(value: Any) -> str:
 def record_rows(findings: Findings) -> list[tuple[str, list[tuple[str, str]]]]:
     """List what is needed to repeat the run, as named groups of settings."""
     record = findings.record
-    groups = [("run", {key: record.get(key) for key in ("seed", "device")})]
+    groups: list[tuple[str, Any]] = [("run", {key: record.get(key) for key in ("seed", "device")})]
     groups += [(key, record.get(key)) for key in ("input", "settings", "transform", "versions")]
     rows = []
     for title, group in groups:

@@ -1,7 +1,6 @@
 """The answer in a few plain lines, for the terminal, the notebook and the top of the page."""
 
-from collections import Counter
-from itertools import chain, zip_longest
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -33,11 +32,12 @@ METHOD_NAMES = {
 #: The methods that are told how many clusters to make.
 TOLD_K = ("ifpca", "cosci")
 #: The methods that select features. The others cluster on all that they are given.
-SELECTING = ("rotation", *TOLD_K)
+SELECTING = ("rotation", "scamp", *TOLD_K)
 #: The columns of `samples` that clusters are compared with, and what the page calls them.
 LABEL_COLUMNS = {"given": "given cluster", "known": "known class", "batch": "batch"}
 _UNTESTING = ("scamp", "spc", "isspc")
 _N_NAMES = 5
+_LITTLE_POWER = "SigClust on all features has little power when few features carry the signal"
 
 
 def answer(findings: Findings) -> list[str]:
@@ -58,17 +58,17 @@ def selects_features(findings: Findings) -> bool:
     return findings.task == "screen" or findings.method in SELECTING
 
 
-def best_scored(findings: Findings) -> np.ndarray:
-    """Return the positions of all features: the selected first, then by falling score."""
-    scores = np.nan_to_num(findings.features["score"].to_numpy(float), nan=-np.inf)
-    return np.lexsort((-scores, ~findings.features["selected"].to_numpy(bool)))
-
-
 def scored_features(findings: Findings) -> np.ndarray:
     """Return the positions of the features that were not left out, by falling score."""
     scores = findings.features["score"].to_numpy(float)
     used = np.flatnonzero(np.isfinite(scores) & (findings.features["reason"] == "").to_numpy(bool))
     return used[np.argsort(-scores[used], kind="stable")]
+
+
+def best_features(findings: Findings) -> np.ndarray:
+    """Return `scored_features` with the selected ones first."""
+    scored = scored_features(findings)
+    return scored[np.argsort(~findings.features["selected"].to_numpy(bool)[scored], kind="stable")]
 
 
 def marker_positions(findings: Findings) -> np.ndarray:
@@ -80,11 +80,17 @@ def marker_positions(findings: Findings) -> np.ndarray:
 
 def leading_features(findings: Findings) -> list[int]:
     """Return the features that tell the clusters apart, taking each cluster's in turn."""
-    if findings.n_clusters < 1 or findings.markers.empty:
-        return best_scored(findings).tolist()
     positions, clusters = marker_positions(findings), findings.markers["cluster"].to_numpy()
-    each = [positions[clusters == cluster].tolist() for cluster in np.unique(clusters)]
-    return [p for p in dict.fromkeys(chain(*zip_longest(*each))) if p is not None]
+    share = cluster_sizes(findings)[clusters] / len(findings.samples)
+    # The correlation with membership, by which a stray sample's marker does not come first.
+    strength = findings.markers["effect"].abs().to_numpy() * np.sqrt(share * (1 - share))
+    turn = findings.markers.groupby("cluster").cumcount().to_numpy()
+    return list(dict.fromkeys(positions[np.lexsort((-strength, turn))].tolist()))
+
+
+def unclustered(findings: Findings) -> str:
+    """Return the method's word for the samples of cluster -1."""
+    return {"scamp": "uncertain", "audit": "unlabelled"}.get(findings.method, "noise")
 
 
 def sides(split: Split) -> str:
@@ -94,15 +100,22 @@ def sides(split: Split) -> str:
     return f"{cluster_set(split.left)} vs {cluster_set(split.right)}"
 
 
+def _listed(findings: Findings, positions: Iterable[int]) -> str:
+    """List features by name. Bare numbers would read as values."""
+    names = feature_names(findings, positions)
+    numbered = all(name.isdigit() for name in names)
+    return f"feature{'s' * (len(names) > 1)} " * numbered + series(names)
+
+
 def _screening(findings: Findings) -> list[str]:
     features = findings.features
     n_selected = int(features["selected"].sum())
-    scored = f"{count(len(features), 'feature')} in {count(len(findings.samples), 'sample')}"
-    top = best_scored(findings)[: min(n_selected or _N_NAMES, _N_NAMES)]
-    names = series(feature_names(findings, top))
+    scored = count(len(features), "feature")
+    top = best_features(findings)[: min(n_selected or _N_NAMES, _N_NAMES)]
+    names = _listed(findings, top)
     if not n_selected:
         return [
-            f"No feature is selected: none of {scored} stands out by its {findings.score} score.",
+            f"No feature is selected by the {findings.score} score, among {scored}.",
             f"Highest scores: {names}.",
         ]
     least = "" if findings.threshold is None else f" (at least {findings.threshold:.3g})"
@@ -117,23 +130,37 @@ def _screening(findings: Findings) -> list[str]:
 def _headline(findings: Findings) -> str:
     sizes, samples = cluster_sizes(findings), count(len(findings.samples), "sample")
     if len(sizes) == 0:
-        return f"No cluster: none of the {samples} lie in a tight group, so all are noise."
+        return f"No cluster: all {samples} are {unclustered(findings)}."
     if len(sizes) == 1:
         if sizes[0] < len(findings.samples):
             return f"One cluster, of {sizes[0]:,} of the {samples}."
         if findings.tests and all(_was_tested(split) for split in findings.tests):
+            if findings.task == "test":
+                return f"One cluster: the test does not support dividing the {samples} as given."
             return f"One cluster: no evidence of separate groups among the {samples}."
         return f"One cluster, of all {samples}."
     if len(sizes) <= 8:
         spread = f"sizes {series(f'{size:,}' for size in sizes)}"
     else:
         spread = f"sizes from {sizes.min():,} to {sizes.max():,}, median {np.median(sizes):,.0f}"
-    asked = ", as asked for," if findings.method in TOLD_K else ""
-    return f"{len(sizes):,} clusters{asked} among {samples} ({spread})."
+    return f"{len(sizes):,} clusters among {samples}{_as_asked(findings)} ({spread})."
+
+
+def _as_asked(findings: Findings) -> str:
+    if findings.method not in TOLD_K:
+        return ""
+    supported = [split.verdict == "significant" for split in findings.tests if split.right]
+    if all(supported):
+        return ", as asked for"
+    return f", as asked for but {'partly ' * any(supported)}unproven"
 
 
 def _was_tested(split: Split) -> bool:
     return split.verdict not in ("too small", "not tested")
+
+
+def _quoted(name: object) -> str:
+    return f"'{plain(name, 24)}'"
 
 
 def _merges(findings: Findings) -> str:
@@ -141,7 +168,7 @@ def _merges(findings: Findings) -> str:
         return ""
     pairs = findings.samples.loc[findings.labels >= 0, ["cluster", "given"]].drop_duplicates()
     merged = [
-        f"{series([repr(plain(name, 24)) for name in given], 4)} (now cluster {cluster})"
+        f"{series([_quoted(name) for name in given], 4)} (now cluster {cluster})"
         for cluster, given in pairs.groupby("cluster")["given"]
         if len(given) > 1
     ]
@@ -157,7 +184,7 @@ def _merges(findings: Findings) -> str:
 
 
 def _test_names(splits: list[Split]) -> str:
-    return "; ".join(Counter(split.test for split in splits))
+    return "; ".join(dict.fromkeys(split.test for split in splits))
 
 
 def _support(findings: Findings) -> str:
@@ -185,9 +212,11 @@ def _no_split(findings: Findings) -> str:
         return "There are too few samples to test for groups."
     if root.verdict == "not tested":
         return "Nothing was tested, since the samples hardly differ."
+    which = "first" if "SigClust" in root.test else "best"
+    limit = _LITTLE_POWER if "SigClust" in root.test else "Small or weak groups can go unseen"
     return (
-        f"The best split is not significant ({p_equals(root.pvalue)}, cutoff "
-        f"{probability(root.cutoff)}; {root.test}). Small or weak groups can go unseen."
+        f"The {which} split is not significant ({p_equals(root.pvalue)}, cutoff "
+        f"{probability(root.cutoff)}; {root.test}). {limit}."
     )
 
 
@@ -202,14 +231,14 @@ def _weak_support(made: list[Split], good: list[Split]) -> str:
     if len(made) == 1:
         line = f"The split is not supported: {weak[0]}."
     else:
-        verb = "is" if len(good) == 1 else "are"
-        share = f"{len(good) or 'None'} of the {len(made)} splits {verb} significant"
+        share = f"None of the {len(made)} splits is significant"
+        if good:
+            share = (
+                f"{len(good)} of the {len(made)} splits {'are' if good[1:] else 'is'} significant"
+            )
         line = f"{share}. Not supported: {series(weak, 3)}."
     if any(split.verdict == "not significant" and "SigClust" in split.test for split in made):
-        line += (
-            " SigClust on all features has little power when few features carry the signal, "
-            "so such a split is unproven rather than refuted."
-        )
+        line += f" {_LITTLE_POWER}, so such a split is unproven rather than refuted."
     return line
 
 
@@ -234,24 +263,21 @@ def _subsample(findings: Findings) -> str:
     which = "One test" if len(partial) == 1 else f"{len(partial)} tests"
     return (
         f"{which} ran on a random subsample ({'the largest group: ' * (len(partial) > 1)}"
-        f"{largest.n_tested:,} of {sum(largest.sizes):,} samples), which costs power only."
+        f"{largest.n_tested:,} of {sum(largest.sizes):,} samples)."
     )
 
 
 def _features(findings: Findings) -> str:
     if findings.n_clusters < 2 or findings.markers.empty:
         return ""
-    leading = leading_features(findings)
-    selected = findings.features["selected"].to_numpy(bool)
-    if not selects_features(findings) or not selected.any():
-        names = series(feature_names(findings, leading[:_N_NAMES]))
-        return f"The clusters differ most in {names}."
-    ranked = dict.fromkeys(chain(leading, best_scored(findings)[:_N_NAMES].tolist()))
-    names = series(feature_names(findings, [p for p in ranked if selected[p]][:_N_NAMES]))
-    share = f"{selected.sum():,} of {count(len(selected), 'feature')}"
-    if findings.method == "rotation":
-        return f"The splits show most in {share}, led by {names}."
-    return f"The clusters were made from {share}, led by {names}."
+    differ = f"differ most in {_listed(findings, leading_features(findings)[:_N_NAMES])}."
+    selected = findings.features["selected"]
+    if not selects_features(findings) or selected.all() or not selected.any():
+        return f"The clusters {differ}"
+    how = {"scamp": "are named by", "rotation": "are carried by"}.get(
+        findings.method, "were made from"
+    )
+    return f"The clusters {how} {selected.sum():,} of {len(selected):,} features, and {differ}"
 
 
 def _doubt(findings: Findings) -> str:

@@ -20,10 +20,9 @@ from hdclust_gpu.report.figures.canvas import (
     name_rows,
 )
 from hdclust_gpu.report.text import feature_names, plain, series
-from hdclust_gpu.report.words import cluster_sizes, scored_features, selects_features
+from hdclust_gpu.report.words import cluster_sizes, scored_features, selects_features, unclustered
 
 HEATMAP = Size(10.2, 0.6, 0.145)
-SCORES = Size(5.0, 2.9)
 HISTOGRAM = Size(3.3, 1.45)
 MAX_HEATMAP_CLUSTERS = 40
 MAX_HEATMAP_SAMPLES = 400
@@ -72,11 +71,11 @@ def _heatmap_rows(
     """Order features by the cluster in which they stand out; in one, along the first component."""
     if len(columns) == 1:
         return np.argsort(result.sketch.embedding[:, 0] @ values, kind="stable")
-    means = np.array([values[members].mean(axis=0) for members in columns.values()])
-    return np.lexsort((-means.max(axis=0), means.argmax(axis=0)))
+    leads = np.array([values[rows].sum(axis=0) / len(rows) ** 0.5 for rows in columns.values()])
+    return np.lexsort((-leads.max(axis=0), leads.argmax(axis=0)))
 
 
-def _cluster_strip(ax: Axes, columns: dict[int, np.ndarray], n_rows: int) -> float:
+def _cluster_strip(ax: Axes, columns: dict[int, np.ndarray], n_rows: int, rest: str) -> float:
     """Draw the band of clusters above the map, and return its upper edge."""
     widths = np.array([len(members) for members in columns.values()])
     starts = np.cumsum(widths) - widths - 0.5
@@ -86,7 +85,7 @@ def _cluster_strip(ax: Axes, columns: dict[int, np.ndarray], n_rows: int) -> flo
     ax.broken_barh(list(zip(starts, widths, strict=True)), (top, bottom - top), facecolors=colours)
     ax.vlines(starts[1:], top, n_rows - 0.5, color="white", linewidth=1.5)
     for cluster, start, width in zip(columns, starts, widths, strict=True):
-        text = "noise" if cluster < 0 else str(cluster)
+        text = rest if cluster < 0 else str(cluster)
         if width / widths.sum() > 0.008 * len(text):
             where = start + width / 2, (top + bottom) / 2
             style = {"color": ink_on(cluster), "fontsize": "small", "fontweight": "bold"}
@@ -120,7 +119,11 @@ def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int = 40) -
         image = ax.imshow(
             shown, cmap="RdBu_r", vmin=-_LIMIT, vmax=_LIMIT, aspect="auto", interpolation="none"
         )
-        top = _cluster_strip(ax, columns, len(rows)) if len(columns) > 1 else -0.5
+        top = (
+            _cluster_strip(ax, columns, len(rows), unclustered(result))
+            if len(columns) > 1
+            else -0.5
+        )
         name_rows(ax, feature_names(result, result.sketch.features[rows], NAME_LENGTH))
         ax.tick_params(axis="y", labelsize="small")
         ax.set(xticks=[], xlim=(-0.5, shown.shape[1] - 0.5), ylim=(len(rows) - 0.5, top))
@@ -137,9 +140,8 @@ def _score_bars(ax: Axes, result: Findings, order: np.ndarray, chosen: np.ndarra
     values = result.features["score"].to_numpy(float)[order]
     ax.barh(range(len(order)), values, 0.62, color=np.where(chosen, ACCENT, NOISE).tolist())
     name_rows(ax, feature_names(result, order, NAME_LENGTH))
-    spare = max(0, 6 - len(order)) / 2
-    ax.set(xlabel=f"{result.score} score", ylim=(len(order) - 0.4 + spare, -0.6 - spare))
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.set(xlabel=f"{result.score} score", ylim=(len(order) - 0.4, -0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     if result.threshold is not None:
         ax.axvline(result.threshold, color=INK, linestyle="--", linewidth=1)
         ax.annotate(
@@ -179,6 +181,10 @@ def _score_curve(ax: Axes, result: Findings, order: np.ndarray, chosen: np.ndarr
     ax.set_ylim(bottom=min(0.0, values[-1]))
 
 
+def scores_size(result: Findings) -> Size:
+    return Size(5.0, 0.2, 0.25) if len(scored_features(result)) <= _MAX_BARS else Size(5.0, 2.9)
+
+
 def scores(result: Findings, ax: Axes | None = None) -> Axes:
     """Draw the features' scores from high to low, with the selected ones and the threshold.
 
@@ -194,7 +200,7 @@ def scores(result: Findings, ax: Axes | None = None) -> Axes:
     check_result(result)
     order = scored_features(result)
     chosen = result.features["selected"].to_numpy(bool)[order]
-    with canvas(ax, SCORES) as ax:
+    with canvas(ax, scores_size(result)) as ax:
         (_score_bars if len(order) <= _MAX_BARS else _score_curve)(ax, result, order, chosen)
         keep_spines(ax, "left", "bottom")
     return ax
@@ -235,9 +241,16 @@ def _shorten_spike(ax: Axes, tops: np.ndarray, edges: np.ndarray) -> None:
     if totals[tallest] > 4 * second > 0:
         left = tallest < len(totals) / 2
         where = edges[tallest + left], 1.5 * second
-        note = f" bar of {totals[tallest]:,.0f}, cut short "
-        side = "left" if left else "right"
-        ax.text(*where, note, color=MUTED, fontsize="small", ha=side, va="top")
+        ax.annotate(
+            f"{totals[tallest]:,.0f} (bar shortened)",
+            where,
+            (4 if left else -4, 0),
+            textcoords="offset points",
+            color=MUTED,
+            fontsize="small",
+            ha="left" if left else "right",
+            va="top",
+        )
         tops[:, tallest] *= 1.5 * second / totals[tallest]
 
 

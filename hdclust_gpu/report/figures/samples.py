@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from hdclust_gpu.errors import InputError, check_choice
 from hdclust_gpu.findings import Findings
-from hdclust_gpu.report.colours import INK, colour, ink_on, shape
+from hdclust_gpu.report.colours import INK, N_LOOKS, colour, shape
 from hdclust_gpu.report.figures.canvas import (
     LITERAL,
     NAME_LENGTH,
@@ -17,7 +17,7 @@ from hdclust_gpu.report.figures.canvas import (
     name_rows,
 )
 from hdclust_gpu.report.text import plain
-from hdclust_gpu.report.words import LABEL_COLUMNS
+from hdclust_gpu.report.words import LABEL_COLUMNS, unclustered
 
 EMBEDDING = Size(5.0, 3.7)
 _MAX_NUMBERED = 40
@@ -29,7 +29,10 @@ _MAX_VECTOR_POINTS = 600
 
 
 def _classes(result: Findings, column: str, most: int) -> tuple[np.ndarray, list[str]]:
-    """Number at most `most` classes by falling size, the rarest as one; -1 is no class."""
+    """Number at most `most` classes, the rarest as one; -1 is no class.
+
+    Classes follow the clusters that hold most of them, so that their colours tend to match.
+    """
     check_choice("column", column, LABEL_COLUMNS)
     if column not in result.samples:
         held = ", ".join(repr(name) for name in LABEL_COLUMNS if name in result.samples)
@@ -42,8 +45,11 @@ def _classes(result: Findings, column: str, most: int) -> tuple[np.ndarray, list
     names = [plain(values[place], NAME_LENGTH) for place in order[:most]]
     if len(values) > most:
         names[-1] = f"{len(values) - most + 1:,} others"
-    ranks = np.append(np.minimum(np.argsort(order), most - 1), -1)
-    return ranks[codes], names
+    codes = np.append(np.minimum(np.argsort(order), most - 1), -1)[codes]
+    clusters = np.where(result.labels < 0, result.n_clusters, result.labels)
+    homes = [np.bincount(clusters[codes == code]).argmax() for code in range(len(names))]
+    order = np.argsort(homes, kind="stable")
+    return np.append(np.argsort(order), -1)[codes], [names[place] for place in order]
 
 
 def _positions(result: Findings) -> tuple[np.ndarray, list[str]]:
@@ -63,12 +69,13 @@ def _positions(result: Findings) -> tuple[np.ndarray, list[str]]:
 
 
 def _scatter(ax: Axes, points: np.ndarray, groups: np.ndarray, names: list[str]) -> None:
-    """Draw the large groups first, so that they do not hide the small ones."""
+    """Draw small groups over large ones, and all over the samples that have no group."""
     many = len(points) > _MAX_VECTOR_POINTS
     diameter = float(np.clip(19 * len(points) ** -0.24, 2.4, 7))
     # Beyond the last pair of colour and shape, groups that look alike are drawn as one.
-    looks = np.where(groups < 0, -1, groups % 48)
-    for look in np.unique(looks):
+    looks = np.where(groups < 0, -1, groups % N_LOOKS)
+    present, sizes = np.unique(looks, return_counts=True)
+    for look, size in zip(present, sizes, strict=True):
         ax.plot(
             *points[looks == look].T,
             linestyle="none",
@@ -77,8 +84,8 @@ def _scatter(ax: Axes, points: np.ndarray, groups: np.ndarray, names: list[str])
             markerfacecolor=colour(look),
             markeredgecolor="white",
             markeredgewidth=0 if many else 0.4,
-            alpha=0.75 if many else 0.9,
             rasterized=many,
+            zorder=1 if look < 0 else 2 - size / len(points),
             label=names[look],
         )
 
@@ -96,15 +103,17 @@ def _number_clusters(ax: Axes, points: np.ndarray, labels: np.ndarray) -> None:
         shunned = np.vstack([taken, members]) if len(members) <= 10 else taken
         free = (np.abs(places[:, None] - shunned).max(axis=2) > 0.055).all(axis=1)
         taken = np.vstack([taken, places[free.argmax()]])
+        x, y = taken[-1] * spans
         ax.text(
-            *taken[-1] * spans,
+            x,
+            y,
             str(cluster),
-            color=ink_on(cluster),
+            color=INK,
             fontweight="bold",
             fontsize="small",
             ha="center",
             va="center",
-            bbox={"boxstyle": "round,pad=0.28", "fc": colour(cluster), "ec": "white", "lw": 1.2},
+            bbox={"boxstyle": "round,pad=0.28", "fc": "white", "ec": colour(cluster), "lw": 1.4},
         )
     ax.update_datalim(taken[1:] * spans)
 
@@ -144,7 +153,7 @@ def embedding(result: Findings, ax: Axes | None = None, *, column: str = "cluste
     check_result(result)
     check_choice("column", column, ["cluster", *LABEL_COLUMNS])
     if column == "cluster":
-        groups, names = result.labels, [*map(str, range(result.n_clusters)), "noise"]
+        groups, names = result.labels, [*map(str, range(result.n_clusters)), unclustered(result)]
     else:
         groups, names = _classes(result, column, _MAX_IN_LEGEND)
         names.append("no label")
@@ -162,21 +171,20 @@ def embedding(result: Findings, ax: Axes | None = None, *, column: str = "cluste
 
 
 def _cross_table(result: Findings, column: str) -> tuple[np.ndarray, list[str], list[str]]:
-    """Count samples by class and cluster, with the classes ordered to bring out a diagonal."""
+    """Count samples by class and cluster; return the counts and the titles of both."""
     classes, names = _classes(result, column, _MAX_CLASSES)
     titles = [str(cluster) for cluster in range(min(result.n_clusters, _MAX_COLUMNS))]
     if result.n_clusters > _MAX_COLUMNS:
         titles[-1] = "rest"
     clusters = np.where(result.labels < 0, len(titles), result.labels.clip(0, _MAX_COLUMNS - 1))
-    titles += ["noise"] * bool((result.labels < 0).any())
+    titles += ["-1"] * bool((result.labels < 0).any())
     counts = np.zeros((len(names), len(titles)), dtype=np.int64)
     np.add.at(counts, (classes[classes >= 0], clusters[classes >= 0]), 1)
-    order = np.argsort(counts.argmax(axis=1), kind="stable")
-    return counts[order], [names[place] for place in order], titles
+    return counts, names, titles
 
 
 def comparison_size(result: Findings) -> Size:
-    return Size(10.2, 0.2, 0.22) if result.n_clusters > _MAX_NARROW else Size(5.0, 0.6, 0.26)
+    return Size(10.2, 0.5, 0.2) if result.n_clusters > _MAX_NARROW else Size(5.0, 0.8, 0.26)
 
 
 def _short(number: int) -> str:
@@ -219,6 +227,6 @@ def comparison(result: Findings, ax: Axes | None = None, *, column: str = "known
         name_rows(ax, names)
         ax.set_xticks(range(len(titles)), titles, fontsize="small" if crowded else "medium")
         ax.tick_params(length=0)
-        ax.set_xlabel("Cluster")
+        ax.set(xlabel="Cluster", ylabel=LABEL_COLUMNS[column].capitalize())
         keep_spines(ax)
     return ax

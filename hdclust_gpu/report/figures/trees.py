@@ -72,7 +72,7 @@ def _draw_tests(ax: Axes, tests: dict[int, Split]) -> None:
         if found := _null_outline(split, y):
             drawn[y] = found
         elif tested:
-            _write(ax, _NULL_START, y, f"no replicates: {split.test}", color=MUTED, size="small")
+            _write(ax, _NULL_START, y, f"{split.test} (no simulation)", color=MUTED, size="small")
     rows = np.array(list(drawn))
     observed = [place for _, place in drawn.values()]
     ax.add_collection(PolyCollection([bars for bars, _ in drawn.values()], fc=NOISE, lw=0))
@@ -104,7 +104,7 @@ def splits(result: Findings, ax: Axes | None = None) -> Axes:
         _draw_tests(ax, {y: row.split for y, row in enumerate(rows) if row.split})
         for x, heading in (
             (0.003, "Group (samples)"),
-            (_NULL_START, "Its best split (\u25bc) against the null (grey)"),
+            (_NULL_START, "Its split (\u25bc) against the null (grey)"),
             (_VERDICT_START, "Verdict on splitting it"),
         ):
             _write(ax, x, -1, heading, color=MUTED, fontsize="small")
@@ -158,8 +158,14 @@ def dendrogram(model: Any, ax: Axes | None = None) -> Axes:
             ax.plot(x[at], y[at], "o", color=INK, markerfacecolor=face, label=verdict)
         tested = nodes["pvalue"].dropna()
         for at, pvalue in tested.tail(_MAX_LABELLED_NODES).items():
-            where = {"xytext": (4, 4), "textcoords": "offset points"}
-            ax.annotate(p_equals(pvalue), (x[at], y[at]), fontsize="small", **where, **LITERAL)
+            ax.annotate(
+                p_equals(pvalue),
+                (x[at], y[at]),
+                (4, 4),
+                textcoords="offset points",
+                size="small",
+                **LITERAL,
+            )
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
         ax.set(xlim=(-1, len(model.labels_)), ylim=(0, 1.1 * y.max() or 1), xticks=[])
         ax.set(xlabel="Samples", ylabel="Linkage distance")

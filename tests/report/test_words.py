@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+
+from hdclust_gpu.findings import Split
+from hdclust_gpu.report import text
+from hdclust_gpu.report.methods import REFERENCES, describe_methods
+from hdclust_gpu.report.words import answer
+from tests.report import made
+
+
+def said(found):
+    return " ".join(answer(found))
+
+
+def test_clusters_with_their_sizes_support_and_features():
+    assert answer(made.findings()) == [
+        "3 clusters among 60 samples (sizes 30, 20 and 10).",
+        "Both splits are significant (the weakest has p = 0.001; rotation test and valley test).",
+        "The clusters are carried by 6 of 50 features, and differ most in g0, g1, g2, g3 and g4.",
+    ]
+
+
+def test_symbols_replace_names_where_they_exist():
+    found = made.findings()
+    found.features["symbol"] = ["TP53", "", None, *"x" * 47]
+    assert "TP53, g1, g2, x and x" in said(found)
+
+
+def test_one_cluster_is_no_claim_that_there_are_no_groups():
+    assert answer(made.one_cluster())[0].startswith("One cluster: no evidence")
+    assert "p = 0.4, cutoff 0.05" in said(made.one_cluster())
+    assert "gradient" not in said(made.one_cluster())
+    assert "looks like a gradient" in said(made.one_cluster(verdict="gradient"))
+
+
+def test_too_few_samples_are_not_called_lack_of_evidence():
+    found = made.findings((3,), 1, tests=(Split(-1, (0,), (), (3, 0), "too small", "none"),))
+    assert answer(found) == [
+        "One cluster, of all 3 samples.",
+        "There are too few samples to test for groups.",
+    ]
+
+
+def test_a_given_count_names_the_splits_that_fail():
+    tests = made.split((0,), (1, 2)), made.split((1,), (2,), 0.3, parent=0)
+    headline, support, _ = answer(made.findings(method="ifpca", tests=tests))
+    assert "as asked for but partly unproven" in headline
+    assert support.startswith("1 of the 2 splits is significant. Not supported: 1 vs 2 (p = 0.3")
+    assert "little power" in support
+    assert "unproven" not in said(made.findings(method="ifpca"))
+
+
+@pytest.mark.parametrize(
+    ("method", "details", "expected"),
+    [
+        ("scamp", {"doubtful_share": 0.26}, "In tiny or uncertain clusters: 26%"),
+        ("spc", {"noise_share": 0.25}, "25% of the samples (cluster -1)"),
+        ("isspc", {"noise_share": 0.0004}, "under 1%"),
+    ],
+)
+def test_methods_that_test_nothing_say_so(method, details, expected):
+    found = made.with_record(made.findings(method=method, n_noise=20), details=details)
+    assert "Nothing was tested" in said(found)
+    assert expected in said(found)
+
+
+def test_all_noise():
+    found = made.findings((), n_noise=50, method="spc")
+    assert answer(found)[0] == "No cluster: all 50 samples are noise."
+
+
+def test_a_subsample_is_told_but_a_few_outliers_are_not():
+    def tested(n_tested):
+        split = made.split((0,), (1,), sizes=(3000, 2000), n_tested=n_tested)
+        return said(made.findings((3000, 2000), tests=(split,)))
+
+    assert "random subsample (1,000 of 5,000 samples)" in tested(1000)
+    assert "subsample" not in tested(4990)
+
+
+def test_an_audit_names_what_it_merged():
+    found = made.findings((30, 20), method="audit", task="test")
+    given = np.where(found.labels == 1, "B", np.where(np.arange(50) % 2, "T1", "T2"))
+    line = answer(made.with_columns(found, given=given))[1]
+    assert line.startswith("The 3 given clusters became 2.")
+    assert ("'T1'" in line, "'T2'" in line, "'B'" in line) == (True, True, False)
+    assert "All 2 given clusters are kept" in said(made.with_columns(found, given=found.labels))
+
+
+def test_agreement_says_on_how_many_samples():
+    found = made.with_record(made.findings(), agreement={"ari": -0.001, "n_compared": 40})
+    assert "on the 40 samples that have one: adjusted Rand index 0.00" in said(found)
+
+
+def test_screening():
+    found = made.screening()
+    assert answer(found)[0].startswith("6 of 50 features are selected by the KS score")
+    found.features["selected"] = False
+    assert answer(found)[0].startswith("No feature is selected")
+
+
+def test_many_clusters_stay_short():
+    sizes = list(range(80, 40, -1))
+    tests = [made.split(s.left, s.right, 0.5, parent=s.parent) for s in made.chain(sizes, "")]
+    lines = answer(made.findings(sizes, method="ifpca", tests=tuple(tests)))
+    assert len(lines) <= 4
+    assert sum(map(len, lines)) < 650
+
+
+def test_names_cannot_steer_a_terminal():
+    assert said(made.awkward()).isprintable()
+    assert text.plain("a\x1b\n\u202e\u00e9\u7d30") == "a\\x1b\\n\\u202e\u00e9\u7d30"
+    assert text.plain("start" + "x" * 100 + "end", 12) == "start...xend"
+
+
+@pytest.mark.parametrize(
+    ("value", "shown"),
+    [(1.0, "1"), (0.0123, "0.012"), (3.21e-7, "3.2e-7"), (0.0, "< 1e-15"), (np.nan, "")],
+)
+def test_probabilities(value, shown):
+    assert text.probability(value) == shown
+
+
+@pytest.mark.parametrize(
+    ("fields", "options", "cited"),
+    [
+        ({}, {}, "Jin Langsrud"),
+        ({"method": "ifpca"}, {"threshold": "hc"}, "Donoho Huang Jin Kimes Liu"),
+        ({"method": "ifpca"}, {"threshold": 1.0}, "Huang Jin Kimes Liu"),
+        ({"method": "cosci", "score": "COSCI"}, {}, "Banerjee Huang Jin Kimes Liu"),
+        ({"method": "scamp"}, {}, "Greene Hartigan"),
+        ({"method": "spc"}, {}, "Marchetti"),
+        ({"method": "isspc"}, {}, "Marchetti Marchetti"),
+        ({"method": "shc"}, {}, "Huang Kimes Liu"),
+        (
+            {"method": "dip", "task": "screen", "score": "dip", "tests": ()},
+            {},
+            "Benjamini Hartigan",
+        ),
+    ],
+)
+def test_methods_cite_just_what_was_used(fields, options, cited):
+    found = made.with_record(made.findings(**fields), settings={"alpha": 0.01, "options": options})
+    paragraph, references = describe_methods(found)
+    assert [reference.split()[0] for reference in references] == cited.split()
+    assert "log2(1 + x)" in paragraph
+    assert ("0.01" in paragraph) == bool(found.tests)
+
+
+def test_each_reference_fits_its_citation():
+    for citation, reference in REFERENCES.items():
+        author, *_, year = citation.split()
+        assert reference.startswith(author)
+        assert f"({year})" in reference
+
+
+@pytest.mark.parametrize("compensate", [None, True, False])
+def test_methods_tell_of_compensation(tmp_path, compensate):
+    import hdclust_gpu as hd
+
+    flowio = pytest.importorskip("flowio")
+    events = np.random.default_rng(0).lognormal(7, 1, 200)
+    with (tmp_path / "tube.fcs").open("wb") as file:
+        spill = {"spillover": "2,FL1-A,FL2-A,1,0.1,0.2,1"}
+        flowio.create_fcs(file, events, ["FL1-A", "FL2-A"], metadata_dict=spill)
+    notes = hd.read_matrix(tmp_path / "tube.fcs", compensate=compensate).notes
+    paragraph, _ = describe_methods(made.findings(steps=notes))
+    assert ("compensated" in paragraph) == (compensate is not False)
