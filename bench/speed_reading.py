@@ -16,16 +16,21 @@ _TABLES = {
     "100,000 x 10, 17 digits": (100_000, 10, "full"),
     "100 x 20,000, 4 decimals": (100, 20_000, "rounded"),
     "10,000 x 300, counts": (10_000, 300, "counts"),
+    "500,000 x 3, integers, no row names": (500_000, 3, "bare counts"),
 }
 
 
 def _write(path: Path, n_rows: int, n_columns: int, kind: str) -> Path:
     rng, shape = np.random.default_rng(0), (n_rows, n_columns)
-    values = rng.poisson(0.5, shape) if kind == "counts" else rng.normal(size=shape)
+    values = (
+        rng.poisson(400 if "bare" in kind else 0.5, shape)
+        if "counts" in kind
+        else rng.normal(size=shape)
+    )
     frame = pd.DataFrame(values.round(4) if kind == "rounded" else values)
     frame = frame.add_prefix("f", axis=1).add_prefix("s", axis=0)
     packing = {"method": "gzip", "compresslevel": 1} if path.suffix == ".gz" else None
-    frame.to_csv(path, compression=packing)
+    frame.to_csv(path, compression=packing, index="bare" not in kind)
     return path
 
 
@@ -36,7 +41,7 @@ def ratios() -> Iterator[Ratio]:
                 path = _write(Path(folder, f"table.{suffix}"), n_rows, n_columns, kind)
                 ours, theirs = best_times(
                     partial(read_matrix, path, "rows"),
-                    partial(pd.read_csv, path, index_col=0),
+                    partial(pd.read_csv, path, index_col=None if "bare" in kind else 0),
                     repeats=3,
                 )
                 yield Ratio(f"Read {suffix}, {name}", "pandas.read_csv", ours, theirs, 1.5)

@@ -78,7 +78,8 @@ class Cells:
     """
 
     def __init__(self, text: bytes | bytearray, dialect: Dialect, first_line: int = 1) -> None:
-        self.dialect, self.bytes = dialect, np.frombuffer(bytes(text), dtype=np.uint8)
+        self.dialect, self._text = dialect, bytes(text)
+        self.bytes = np.frombuffer(self._text, dtype=np.uint8)
         is_end = (self.bytes == 10) | (self.bytes == 13)
         most_rows = np.count_nonzero(is_end)
         is_end = (
@@ -145,6 +146,8 @@ class Cells:
     @cached_property
     def is_comment(self) -> np.ndarray:
         """For each row, whether it starts with "#", but not with a spreadsheet's "#N/A"."""
+        if b"#" not in self._text:
+            return np.zeros(len(self), dtype=bool)
         found = self.bytes[self.spans[self.first, 0]] == ord("#")
         texts = self.texts(self.first[found])
         found[found] = [text.lower() not in _MISSING_WORDS for text in texts]

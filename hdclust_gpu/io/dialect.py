@@ -17,6 +17,7 @@ from hdclust_gpu.io.scan import EMPTY
 _HEAD_BYTES, _HEAD_LINES, _LONG_HEAD = 2**16, 6, 2**23
 _SAMPLE_CELLS = 600
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_LINE_END, _BEFORE_ROW = rb"[\r\n]+", rb"[\r\n](?=[^#\r\n])"
 _HINT = re.compile(rb'"?sep=(.)"?[ \t,;]*(?=[\r\n])', re.IGNORECASE)
 
 
@@ -27,7 +28,9 @@ def take_head(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
         searched = max(end, len(text))
         text += block
         if b"\n" in block or b"\r" in block:
-            matches = re.finditer(rb"[\r\n]+", bytes(text[searched:]))
+            matches = re.finditer(
+                _LINE_END if len(text) > _LONG_HEAD else _BEFORE_ROW, bytes(text[searched:])
+            )
             for match in islice(matches, _HEAD_LINES - n_lines):
                 end, n_lines = searched + match.end(), n_lines + 1
         if n_lines >= (_HEAD_LINES if len(text) < _LONG_HEAD else 3):
@@ -41,6 +44,8 @@ def usual_rows(cells: Cells) -> np.ndarray:
     """Return the rows that have the commonest number of cells. Long titles must not outvote."""
     rows = np.flatnonzero(~cells.is_comment)
     rows = rows if len(rows) else np.arange(len(cells))
+    if len(rows) > 5 and (cells.count[rows[-5:]] > 1).all():
+        rows = rows[cells.count[rows] > 1]
     later = rows[len(rows) // 2 :]
     counts = cells.count[rows]
     candidates = np.unique(cells.count[later])[::-1]

@@ -104,6 +104,8 @@ def _body_rows(cells: Cells, grid: Grid) -> np.ndarray:
 
 def _pick(array: np.ndarray, first: np.ndarray, width: int) -> np.ndarray:
     """Return rows x columns of one of the arrays of `cells`, where rows start at `first`."""
+    if first[-1] - first[0] == (len(first) - 1) * width:
+        return array[first[0] : first[-1] + width].reshape(-1, width)
     return np.lib.stride_tricks.sliding_window_view(array, width)[first]
 
 
@@ -172,6 +174,8 @@ def read_grid(
             parts.setdefault(column, {})[n_rows] = texts
             n_bytes += len(rows) * BYTES_PER_NAME + int(np.diff(cells.spans[first + column]).sum())
         values.append(_pick(cells.values, first, width))
+        if cells.values.size > 1.1 * values[-1].size:  # A view would keep the rest alive.
+            values[-1] = values[-1].copy()
         # The blocks and their concatenation exist together, and every row will get a name.
         n_bytes += 2 * values[-1].nbytes + len(rows) * BYTES_PER_NAME
         n_rows += len(rows)

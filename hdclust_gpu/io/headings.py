@@ -63,6 +63,11 @@ def is_id_heading(heading: str) -> bool:
     return bool(named or is_plain_id(heading) or re.fullmatch(r"\w+[a-z]I[Dd]", heading))
 
 
+def is_amount_heading(heading: str) -> bool:
+    """Whether a heading means names over text, but an amount over numbers."""
+    return heading.lower() in ("protein", "proteins", "genes", "cells", "features", "samples")
+
+
 def heading_kind(heading: str) -> str | None:
     """Return "features" or "samples" if the heading of a column of names says which they are."""
     if _FEATURE_HEADING.fullmatch(heading.lower()):

@@ -47,9 +47,10 @@ class _Head:
         places = cells.first[body, None] + np.arange(self.count)
         kinds = cells.interpret(places.ravel()).reshape(places.shape)
         with_numbers = (kinds[:, min(1, self.count - 1) :] == NUMBER).any(axis=1)
+        has_number = (kinds == NUMBER).any(axis=0)
         if with_numbers.any():
             places, kinds = places[with_numbers], kinds[with_numbers]
-        used = np.flatnonzero((kinds != EMPTY).any(axis=0))
+        used = np.flatnonzero((kinds != EMPTY).any(axis=0) | has_number)
         self.offset = int(used[0]) if len(used) else 0
         self.width = min(
             self.count, int(cells.filled[usual[1:] if len(usual) > 1 else usual].max())
@@ -111,19 +112,28 @@ class _Head:
 
     def starts_with_names(self) -> bool:
         values, places = self.body[:, self.offset], self.body_places[:, self.offset]
-        starts = self.cells.spans[places, 0]
-        quoted = (self.cells.bytes[starts - 1] == ord('"')).all()
         whole = not _has_fraction(values).any()
         varied = mostly_distinct(as_names(self.cells.texts(places)))
-        return self.is_text[self.offset] or (varied and (whole or quoted))
+        return self.is_text[self.offset] or (varied and (whole or self.is_quoted(places).all()))
+
+    def is_quoted(self, places: np.ndarray) -> np.ndarray:
+        return self.cells.bytes[self.cells.spans[places, 0] - 1] == ord('"')
 
     def merit_as_header(self, row: int) -> tuple[object, ...]:
+        """Rank the rows of words above the values: titles, the header, units and classes."""
         texts = self.cells.row(row)[self.offset :] or [""]
-        prose = self.cells.dialect.separator == "," and ", " in self.cells.line_text(row)
-        n_names = len(set(texts)) + self.is_short(row) * self.starts_with_names()
-        # Where spaces separate, any sentence of the right length looks like a header.
-        order = row if self.cells.dialect.separator == " " and self.tally(row)[1] > 1 else -row
-        return not self.cells.is_comment[row], n_names, is_id_heading(texts[0]), not prose, order
+        names = texts if self.is_short(row) and self.starts_with_names() else texts[1:]
+        separator = self.cells.dialect.separator
+        return (
+            not self.cells.is_comment[row],
+            sum(map(bool, names)),
+            is_id_heading(texts[0]),
+            not (self.is_text[0] and is_label_heading(texts[0])),
+            len(set(names)),
+            not (separator == "," and ", " in self.cells.line_text(row)),
+            # Where spaces separate, any sentence of the right length looks like a header.
+            row if separator == " " and self.tally(row)[1] > 1 else -row,
+        )
 
     def numbers_are_header(self, row: int) -> bool:
         """Decide whether a first row that is mostly numbers names the columns."""
@@ -141,20 +151,31 @@ class _Head:
         if is_id_heading(corner) or is_label_heading(corner):
             return True
         columns = np.flatnonzero(self.is_numeric[: self.cells.filled[row]])
-        values = self.cells.values[self.cells.first[row] + columns]
-        values, body = values[~np.isnan(values)], self.body[:, columns]
-        if not len(values) or len(np.unique(values)) < len(values):
-            return False
-        whole = (values == np.round(values)).all()
-        fractions = _has_fraction(body).mean()
-        steps = np.diff(values)
-        if whole and (steps == 1).all() and values[0] in (0, 1) and len(values) > 1:
-            counted_rows = (np.diff(body, axis=1) == 1).all(axis=1).mean() > 0.5
-            return fractions > 0.5 or (len(values) > 4 and not counted_rows)
-        ordered_rows = (np.diff(body, axis=1) > 0).all(axis=1).mean() > 0.1
-        if len(values) >= 10 and (steps > 0).all() and not ordered_rows:
+        places = self.cells.first[row] + columns
+        if len(places) > 1 and self.is_quoted(places).all():
+            quoted_below = self.is_quoted(self.body_places[:, columns]).any()
+            if not (quoted_below or "," in "".join(self.cells.texts(places))):
+                return True
+        return _stands_out(self.cells.values[places], self.body[:, columns])
+
+
+def _stands_out(values: np.ndarray, body: np.ndarray) -> bool:
+    """Whether a row of numbers is unlike those below it: a count, years, or wavelengths."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or len(np.unique(values)) < len(values):
+        return False
+    whole, fractions = not _has_fraction(values).any(), _has_fraction(body).mean()
+    steps, body_steps = np.diff(values), np.diff(body, axis=1)
+    if whole and (steps == 1).all() and values[0] in (0, 1):
+        counted_rows = (body_steps == 1).all(axis=1).mean() > 0.5
+        return bool(fractions > 0.5 or (len(values) > 4 and not counted_rows))
+    if (steps > 0).all():
+        years = whole and values[0] >= 1900 and values[-1] <= 2100
+        if years and np.mean((body >= 1900) & (body <= 2100)) < 0.1 and (steps <= 10).all():
             return True
-        return bool(whole and len(values) >= 4 and fractions > 0.8 and len(body) > 2)
+        if len(values) >= 10 and (body_steps > 0).all(axis=1).mean() <= 0.1:
+            return True
+    return bool(whole and len(values) >= 4 and fractions > 0.8 and len(body) > 2)
 
 
 def _doubt(head: _Head, row: int, problem: str) -> InputError:
@@ -251,6 +272,9 @@ def find_layout(cells: Cells, options: Options, labels: bool = False) -> Layout:
             texts = [""] * int(head.is_short(start)) + cells.row(start)
             layout.text_rows.append(texts + [""] * (layout.width - len(texts)))
             start += 1
+        # Under a header of several rows, pandas gives the name of the index a row to itself.
+        if layout.text_rows and start < len(cells) and cells.filled[start] == 1:
+            start += int(head.is_text[0] and head.fits(start))
     elif options.header is None and (names := _commented_header(head, start)):
         layout.header, titles = names, titles[:-1]
     elif titles and options.header is None and _is_broken_header(head, titles[-1]):

@@ -53,7 +53,14 @@ def as_names(values: Iterable[Any]) -> np.ndarray:
 def numbered(count: int) -> np.ndarray:
     """Return the names of things that have none: "1", "2", and so on."""
     require_memory(count * BYTES_PER_NAME, f"Naming {count:,} rows or columns")
-    return np.fromiter(map(str, range(1, count + 1)), dtype=object, count=count)
+    # Joining two strings takes a third of the time of writing a number.
+    small = as_names(range(1, min(count, 999) + 1))
+    endings = as_names(f"{number:03}" for number in range(1000 * (count > 999)))
+    starts = as_names(range(1, count // 1000 + 1))
+    names = np.empty(len(small) + len(starts) * len(endings), dtype=object)
+    names[: len(small)] = small
+    np.add.outer(starts, endings, out=names[len(small) :].reshape(len(starts), len(endings)))
+    return names[:count]
 
 
 def make_unique(names: Sequence[str] | np.ndarray) -> tuple[np.ndarray, list[tuple[str, str]]]:

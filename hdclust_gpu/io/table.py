@@ -50,7 +50,9 @@ def from_text(
     keep_text = {c for c in notable if header[c] in named or _describes_rows(header[c])}
     by_number = (int(name[7:]) - 1 for name in named if re.fullmatch(r"column [0-9]{1,9}", name))
     keep_text |= {c - layout.offset for c in by_number if layout.offset <= c < layout.width}
-    if options.row_names or (header and (not header[0] or headings.is_id_heading(header[0]))):
+    if options.row_names or (
+        header and (header[0] in ("", "X") or headings.is_id_heading(header[0]))
+    ):
         keep_text.add(0)
     grid = read_grid(cells, layout, keep_text, afford)
     if not len(grid.values):
@@ -121,24 +123,30 @@ class _Table:
     def _is_named(self, column: int) -> bool:
         return self._name(column) in self.options.set_aside
 
+    def _first_is_names(self) -> bool:
+        heading, values, texts = self.header[0], self.grid.values[:, 0], self.grid.texts.get(0)
+        invited = self.has_header and (not heading or headings.is_id_heading(heading))
+        if texts is not None and self._is_text(0):
+            return invited or (self._mostly_words(0) and mostly_distinct(texts, 0.7))
+        if texts is None or np.isnan(values).all() or headings.is_amount_heading(heading):
+            return False
+        steps = np.diff(values)
+        if heading == "X":  # R gives this heading to row numbers that it has read back.
+            return values[0] == 1 and len(values) > 3 and bool((steps == 1).all())
+        if invited and is_whole(values):
+            return mostly_distinct(texts) or bool(np.mean(steps == 1) > 0.5)
+        return (
+            headings.is_plain_id(heading) and heading.lower() != "index" and mostly_distinct(texts)
+        )
+
     def _names_column(self) -> int | None:
         grid, heading = self.grid, self.header[0]
         if self.options.row_names is not None:
             return 0 if self.options.row_names else None
         if grid.layout.header_is_short:
             return 0
-        if not self._is_named(0) and not headings.is_label_heading(heading):
-            values = grid.values[:, 0]
-            invited = self.has_header and (not heading or headings.is_id_heading(heading))
-            if self._is_text(0):
-                if invited or (self._mostly_words(0) and mostly_distinct(grid.texts[0], 0.7)):
-                    return 0
-            elif invited and is_whole(values) and not np.isnan(values).all():
-                counts_up = np.mean(np.diff(values) == 1) > 0.5 if len(values) > 1 else True
-                if counts_up or mostly_distinct(grid.texts[0]):
-                    return 0
-            elif heading and headings.is_id_heading(heading) and mostly_distinct(grid.texts[0]):
-                return 0 if headings.is_plain_id(heading) and heading.lower() != "index" else None
+        if not (self._is_named(0) or headings.is_label_heading(heading)) and self._first_is_names():
+            return 0
         for column, texts in grid.texts.items():
             invited = self._is_text(column) and headings.is_id_heading(self.header[column])
             if invited and not self._is_named(column) and len(set(texts)) == len(texts):
@@ -171,6 +179,7 @@ class _Table:
                 found.append(column)
             elif self._is_locus(heading) or (
                 (headings.is_plain_id(heading) or (column == 0 and headings.is_id_heading(heading)))
+                and not headings.is_amount_heading(heading)
                 and is_whole(grid.values[:, column])
                 and self.options.row_names is not False
             ):
@@ -225,7 +234,8 @@ class _Table:
         if not is_value.any():
             raise InputError(
                 f"It has no column of numbers. Its first row reads {listing(self._first_row())}. "
-                f"If that was cut wrongly, use {option('separator')} or {option('decimal')}."
+                f"If that was cut wrongly, use {option('separator')}, {option('decimal')} or "
+                f"{option('skip_lines')}."
             )
         columns = Axis(header[is_value] if self.has_header else None)
         heading = "" if names is None else self.header[names]

@@ -80,7 +80,7 @@ def select_features(
     if wanted.lower() != "all" and present:
         if not options.feature_type and _GENES not in present:
             raise InputError(
-                f"It has features of types {listing(present)}: choose with {option('feature_type')}."
+                f"Its features are {listing(present)}: choose with {option('feature_type')}."
             )
         keep = _matching(types, wanted, "feature type")
     if not keep.all():

@@ -33,6 +33,9 @@ def long_table(header, row, n_rows=600):
         (",NA,1-Mar\nNA,1.5,2\n1-Mar,3,4\n", ["NA", "1-Mar"], ["NA", "1-Mar"]),
         ('"a" "b"\n"1" 1.5 2\n"2" 3 4\n', ["1", "2"], ["a", "b"]),
         ("a\tb\n001\t1.5\t2\nNA\t3\t4\n", ["001", "NA"], ["a", "b"]),
+        ("country,2001,2002\nx,1.5,2\ny,3,4\n", ["x", "y"], ["2001", "2002"]),
+        ('"10","3"\n1.5,2\n3,4\n', ["1", "2"], ["10", "3"]),
+        ("g,a,b\nr,u,v\nid,,\nx,1.5,2\ny,3,4\n", ["x", "y"], ["a", "b"]),
         ("Patient ID,a,b\n17,1.5,2\n4,3,4\n", ["17", "4"], ["a", "b"]),
         ("wine,a,b\nred one,1.5,2\nno #2,3,4\n", ["red one", "no #2"], ["a", "b"]),
         ("a,b,name\n1.5,2,x\n3,4,y\n", ["x", "y"], ["a", "b"]),
@@ -63,6 +66,24 @@ def test_a_frame_with_default_names(tmp_path, index, counts):
 
     assert np.array_equal(data.X, values)
     assert data.feature_names.tolist() == list("012345")
+
+
+def test_first_columns_that_only_look_like_names_or_data(read_text):
+    assert read_text("protein,fat\n31,2\n45,4\n").X.tolist() == [[31, 2], [45, 4]]
+    assert read_text("X,a\n1,5\n2,3\n3,8\n4,1\n").feature_names.tolist() == ["a"]
+    assert read_text("X,Y\n1,5\n7,3\n3,8\n4,1\n").feature_names.tolist() == ["X", "Y"]
+
+
+@pytest.mark.parametrize(("line", "count"), [("# a remark, at length\n", 5000), ("key: 1\n", 40)])
+def test_many_lines_above_the_table(read_text, line, count):
+    assert read_text(line * count + long_table("id,a,b\n", "s{},{},{}", 10)).X.shape == (10, 2)
+
+
+@pytest.mark.parametrize("count", [1, 999, 1000, 2345])
+def test_rows_without_names_are_numbered(read_text, count):
+    data = read_text(long_table("a,b\n", "{1},{2}", count))
+
+    assert data.sample_names.tolist() == [str(number + 1) for number in range(count)]
 
 
 def test_options_settle_a_header_of_numbers(read_text):
