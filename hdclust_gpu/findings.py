@@ -93,7 +93,8 @@ class Findings:
         screening, "ks", "cosci" or "dip".
     samples : DataFrame
         A row per input sample: `sample`, `cluster` (-1 is noise), and where they exist `name`
-        and `confidence` (SCAMP), `noise` (SPC or ISSPC with `assign_noise`), `given` (audit), `known`, `batch`.
+        and `confidence` (SCAMP), `noise` (SPC or ISSPC with `assign_noise`), `given` (audit),
+        `known` and `batch`.
     features : DataFrame
         A row per input feature: `feature`, `score`, `selected`, `reason` (why it was left out,
         else empty), and where they exist `symbol` and `pvalue`.

@@ -31,7 +31,6 @@ def _iterate(matrix: Matrix, count: int, engine: Engine) -> tuple[np.ndarray, np
     unit = sum(matrix.shape)  # The size of an eigenvalue of standardised noise.
 
     def product(vectors: np.ndarray) -> np.ndarray:
-        vectors = engine.backend.asarray(vectors)
         return (
             engine.sum_features(_gram_times, matrix, vectors, min_features=32, label=_LABEL) / unit
         )
@@ -56,6 +55,7 @@ def _decompose(matrix: Matrix, count: int, engine: Engine) -> tuple[Array, Array
     if n_samples > max(_DIRECT_ORDER, 5 * count):
         return _iterate(matrix, count, engine)
     gram = engine.sum_features(_gram, matrix, min_features=n_samples, label=_LABEL)
+    backend = engine.with_room(5 * gram.nbytes).backend
     squares, vectors = backend.leading_eigenvectors(backend.asarray(gram), count)
     return backend.xp.sqrt(backend.xp.maximum(squares, 0.0)), vectors
 

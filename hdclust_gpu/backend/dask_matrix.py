@@ -18,7 +18,7 @@ def current_client() -> Any:
     if hasattr(distributed.worker.thread_state, "execution_state"):
         return None
     try:
-        return distributed.default_client()
+        return distributed.Client.current()
     except ValueError:
         return None
 

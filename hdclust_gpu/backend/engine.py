@@ -67,6 +67,11 @@ class Engine:
         cluster = self.cluster and replace(self.cluster, backend="cpu")
         return replace(self, backend=CpuBackend(), cluster=cluster)
 
+    def with_room(self, n_bytes: float) -> "Engine":
+        """Return this engine, or the host's if a step of `n_bytes` would not fit the GPU."""
+        fits = self.backend.name == "cpu" or n_bytes <= self.backend.capacity()
+        return self if fits else self.on_host()
+
     def map(
         self, task: Task, items: Sequence[Any], *args: Any, label: str = ""
     ) -> Generator[Any, None, None]:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdclust_gpu.backend.base import Array, Backend, to_host
+from hdclust_gpu.backend.cpu import CpuBackend
 from hdclust_gpu.backend.matrix import Matrix, MissingValuesError
 
 #: A top-level function `task(backend, item, *args)` that returns an array or a tuple of arrays.
@@ -61,15 +62,26 @@ def concatenate(results: Iterable[Any]) -> Any:
     return np.concatenate(parts)
 
 
-def call(task: Task, backend: Backend, item: Any, *args: Any) -> Any:
+def _run(task: Task, backend: Backend, item: Any, *args: Any) -> Any:
     result = task(backend, item, *args)
     return tuple(map(to_host, result)) if isinstance(result, tuple) else to_host(result)
+
+
+def call(task: Task, backend: Backend, item: Any, *args: Any) -> Any:
+    """Run `task`, on the host if it does not fit the GPU, and return host arrays."""
+    try:
+        return _run(task, backend, item, *args)
+    except MemoryError:
+        if backend.name == "cpu":
+            raise
+    backend.release_memory()
+    return _run(task, CpuBackend(), item, *args)
 
 
 def halving(backend: Backend, item: Any, task: Task, join: Callable, *args: Any) -> Any:
     """Run `task` on a sequence, or on its halves if memory runs out."""
     try:
-        return call(task, backend, item, *args)
+        return _run(task, backend, item, *args)
     except MemoryError:
         if len(item) == 1:
             raise

@@ -82,9 +82,9 @@ def screen(
     _run(shared, {}, task="screen", method=method)
 
 
-@app.command()
+@app.command("test")
 @with_shared_options
-def test(
+def audit(
     shared: Shared,
     labels: Annotated[str, main("The clusters to test.", metavar="FILE_OR_COLUMN")],
     labels_column: options.LabelsColumn = None,

@@ -59,12 +59,15 @@ def partition(
     if n_features:
         values, embedding = left_singular_vectors(standardized, max(1, n_clusters - 1), engine)
 
-    backend = engine.backend
     if n_clusters == 1 or not len(values):
         labels = np.zeros(n_samples, dtype=np.int64)
     elif clusterer == "hierarchical":
         labels = _complete_linkage(engine.dense(standardized, "Linkage"), n_clusters)
     else:
+        engine = engine.with_room(
+            32 * n_samples * (n_clusters if clusterer == "pca" else n_features)
+        )
+        backend = engine.backend
         points = embedding if clusterer == "pca" else engine.load(standardized, "k-means").T
         labels = backend.kmeans(backend.asarray(points), n_clusters, _KMEANS_STARTS, seed)
     labels = number_by_size(labels)

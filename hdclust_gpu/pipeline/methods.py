@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from hdclust_gpu.errors import warn
 from hdclust_gpu.estimator import encode_labels
 from hdclust_gpu.pipeline.outcome import Outcome, Work
+from hdclust_gpu.pipeline.transformed import Transform, transformed
 from hdclust_gpu.report.text import count
 from hdclust_gpu.screening.cosci import screen_cosci
 from hdclust_gpu.screening.ks_threshold import ks_pvalues
@@ -64,6 +66,16 @@ def _screen(work: Work, method: str) -> Outcome:
     score, defaults = _SCREENS[method]
     options = work.settings.with_options(method, **defaults)
     work.say(f"Ranked the features by their {score} score.")
+    if work.counts is not None and method == "ks":
+        warn(
+            "On counts, the KS score is highest for rarely seen features, whether or not they "
+            "carry clusters. Prefer --method dip, or the markers that 'hdclust run' reports."
+        )
+    elif work.counts is not None:
+        # Scaling breaks the ties, and the gap above 0 would then pass for a valley in all noise.
+        work.say("The score was taken of the logged counts without scaling, to keep their ties.")
+        logged = transformed(work.counts, Transform("log"), work.engine.on_host().backend)
+        work = replace(work, matrix=logged)
     selection = _select(work, method, options)
     labels = np.zeros(work.matrix.shape[0], dtype=np.int64)
     details: dict[str, Any] = {"rule": selection.rule}
@@ -93,15 +105,40 @@ def _with_count(work: Work, method: str) -> Outcome:
         f"Method: {'IF-PCA' if method == 'ifpca' else 'COSCI, then k-means,'} for the "
         f"{count(n_clusters, 'cluster')} asked for; SigClust tests each split on all features."
     )
+    if work.counts is not None and method == "cosci":
+        warn("On counts, COSCI can take the gap above 0 for clusters. The method 'auto' is safer.")
     selection = _select(work, screen, options)
-    support = ifpca.support_or_all(selection.support, np.ones_like(selection.support))
-    selected = work.matrix.subset(features=np.flatnonzero(support))
-    labels = ifpca.partition(
-        selected, n_clusters, options["clusterer"], work.engine, test.seed
-    ).labels
-    tree = assess_clusters(work.matrix, labels, test, work.engine, merge=False)
-    selection = replace(selection, support=support)
-    return Outcome(method, tree.labels, score, selection, options, tree.splits)
+
+    def cluster_on(support: np.ndarray) -> Outcome:
+        selected = work.matrix.subset(features=np.flatnonzero(support))
+        found = ifpca.partition(selected, n_clusters, options["clusterer"], work.engine, test.seed)
+        tree = assess_clusters(work.matrix, found.labels, test, work.engine, merge=False)
+        threshold = selection.threshold if (support == selection.support).all() else np.inf
+        used = replace(selection, support=support, threshold=threshold)
+        return Outcome(method, tree.labels, score, used, options, tree.splits)
+
+    everything = np.ones_like(selection.support)
+    screened = cluster_on(ifpca.support_or_all(selection.support, everything))
+    free_hand = work.settings.method == "auto" and "threshold" not in work.settings.options
+    if (
+        work.counts is not None
+        and free_hand
+        and any(s.pvalue > test.alpha for s in screened.splits)
+    ):
+        # SigClust on all features is valid for any labels, so it may choose between them.
+        unscreened = cluster_on(everything)
+        if _doubt(unscreened) < _doubt(screened):
+            work.say(
+                "The KS scores of counts favour rarely seen features, and here those gave "
+                "unsupported clusters. All features gave better supported ones, which are reported."
+            )
+            return unscreened
+    return screened
+
+
+def _doubt(outcome: Outcome) -> float:
+    """The sum of the splits' p-values; one too small to test counts as 1."""
+    return float(np.nan_to_num([split.pvalue for split in outcome.splits], nan=1.0).sum())
 
 
 def _rotation(work: Work, method: str) -> Outcome:
@@ -110,7 +147,7 @@ def _rotation(work: Work, method: str) -> Outcome:
     settings = work.settings
     options = settings.with_options(method)
     work.say(
-        "Method: split while a rotation test, which allows for the choice of features, finds groups."
+        "Method: split while a rotation test, which allows for feature selection, finds groups."
     )
     found = find_clusters(work.matrix, work.engine, alpha=settings.alpha, seed=settings.seed)
     pvalues = ks_pvalues(found.scores, work.matrix.shape[0], None)
@@ -120,16 +157,31 @@ def _rotation(work: Work, method: str) -> Outcome:
 
 def _scamp(work: Work, method: str) -> Outcome:
     from hdclust_gpu.clustering.scamp.clusters import Settings, scamp_clusters
+    from hdclust_gpu.clustering.scamp.wide import is_wide, narrow
 
-    options = work.settings.with_options(method, **asdict(Settings()))
+    matrix, names, seed = work.matrix, list(work.feature_names), work.settings.seed
+    Settings(**work.settings.with_options(method, **asdict(Settings())))  # Before the long work.
+    narrowed = narrow(matrix, work.engine, names, seed) if is_wide(*matrix.shape) else None
+    if narrowed is not None:
+        matrix, names = narrowed.matrix, narrowed.names
+        work.say(narrowed.step)
+    options = work.settings.with_options(
+        method, **asdict(narrowed.settings if narrowed else Settings())
+    )
     work.say("Method: SCAMP, which cuts features at their valleys and names each cluster.")
-    names = list(work.feature_names)
-    found = scamp_clusters(work.matrix, work.engine, Settings(**options), work.settings.seed, names)
+    found = scamp_clusters(matrix, work.engine, Settings(**options), seed, names)
+
     used = np.array([len(cuts) > 0 for cuts in found.boundaries])
     boundaries = {found.features[j]: found.boundaries[j] for j in np.flatnonzero(used)}
+    scored = found.dips, found.pvalues, used
+    if narrowed is not None:
+        scored = narrowed.dips.statistic, narrowed.dips.pvalue, narrowed.support
     return Outcome(
-        *(method, found.labels, "dip", Selection(found.dips, found.pvalues, used, np.inf, "all")),
-        options=options,
+        method,
+        found.labels,
+        "dip",
+        Selection(*scored, np.inf, "all"),
+        options,
         cluster_names=found.names,
         per_sample={
             "name": np.array([*found.names, "uncertain"], dtype=object)[found.labels],
@@ -157,7 +209,11 @@ def _spc(work: Work, method: str) -> Outcome:
     else:
         found = isspc(matrix, engine, chosen, work.settings.seed)
     return Outcome(
-        *(method, found.labels, "KS", _every_feature(work), options),
+        method,
+        found.labels,
+        "KS",
+        _every_feature(work),
+        options,
         per_sample={"noise": found.noise} if chosen.assign_noise else {},
         details={"noise_share": found.noise_share},
     )
@@ -196,8 +252,8 @@ def _choose(work: Work) -> str:
     (n_samples, n_features), settings = work.matrix.shape, work.settings
     if settings.n_clusters is not None:
         return "ifpca"
-    if n_features > _NARROW or n_samples < _TALL:
-        shape = "wide" if n_features > _NARROW else "small"
+    if n_features > _NARROW or n_samples < _TALL or work.counts is not None:
+        shape = "wide" if n_features > _NARROW else "small" if n_samples < _TALL else "counts"
         work.say(f"The data is {shape}, which suits the rotation test. (--method overrides this.)")
         return "rotation"
     # SCAMP tests nothing, and would cut up flat noise; so it needs firm evidence of a valley.

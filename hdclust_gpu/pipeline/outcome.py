@@ -14,10 +14,14 @@ from hdclust_gpu.screening.selection import Selection
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """Transformed values with the names to show for their features, and any labels to audit."""
+    """Transformed values, the names to show for their features, and any labels to audit.
+
+    If the values were counts, `counts` holds those.
+    """
 
     matrix: Matrix
     feature_names: np.ndarray
+    counts: Matrix | None
     given: np.ndarray | None
     settings: Settings
     engine: Engine

@@ -28,7 +28,7 @@ def find_markers(profiles: Profiles) -> pd.DataFrame:
     rows = []
     for cluster in np.flatnonzero(profiles.sizes < profiles.n_samples):
         effect = profiles.effect(cluster)
-        # A marker is usually sought among raised features, so a lowered one must be twice as strong.
+        # Raised features make the better markers, so a lowered one must be twice as strong.
         best = _top(np.maximum(effect, -effect / 2), _N_MARKERS)
         rows += [(cluster, feature, effect[feature]) for feature in best]
     table = pd.DataFrame(rows, columns=["cluster", "feature", "effect"])

@@ -28,6 +28,8 @@ class Prepared:
     ----------
     matrix : Matrix
         Finite and transformed, with the features `kept`.
+    counts : Matrix or None
+        The same features before the transform, if they are counts.
     kept : ndarray of int
         Positions among the input's features.
     reasons : ndarray of str
@@ -39,6 +41,7 @@ class Prepared:
     """
 
     matrix: Matrix
+    counts: Matrix | None
     kept: np.ndarray
     reasons: np.ndarray
     record: dict[str, Any]
@@ -108,8 +111,10 @@ class _Preparation:
 
         matrix, survey = self.kept_matrix(), survey.take(self.kept)
         transform = Transform("none", self.fills(matrix, survey))
+        host = self.engine.on_host().backend
+        filled = transformed(matrix, transform, host)
         if kind == "log-counts":
-            transform = replace(transform, scales=self.depth_scales(matrix, transform))
+            transform = replace(transform, scales=self.depth_scales(filled))
         elif kind == "arcsinh":
             transform = replace(transform, cofactors=self.cofactors())
         elif kind == "log":
@@ -117,13 +122,14 @@ class _Preparation:
             clipped = f", with {count(n_negative, 'negative value')} taken as 0" * bool(n_negative)
             self.say(f"Took log2(1 + x) of the values{clipped}.")
         if kind != "log-counts" and survey.least.min() >= 0 and survey.least.max() == 0:
-            self.count_empty(self.totals(matrix, transform))
+            self.count_empty(self.totals(filled))
 
-        matrix = transformed(matrix, replace(transform, kind=kind), self.engine.on_host().backend)
+        matrix = transformed(matrix, replace(transform, kind=kind), host)
         if isinstance(matrix, Transformed) and matrix.in_memory and self.engine.holds(matrix):
             matrix = DenseMatrix(self.engine.load(matrix, "The transform").T)
         record = {"kind": kind, **self.record}
-        return Prepared(matrix, self.kept, self.reasons, record, self.nuisances)
+        counts = filled if kind == "log-counts" else None
+        return Prepared(matrix, counts, self.kept, self.reasons, record, self.nuisances)
 
     def choose_transform(self, survey: Survey) -> str:
         matrix, asked, dataset = self.kept_matrix(), self.settings.transform, self.subject.dataset
@@ -182,8 +188,7 @@ class _Preparation:
             )
         return fills
 
-    def totals(self, matrix: Matrix, filling: Transform) -> np.ndarray:
-        filled = transformed(matrix, filling, self.engine.on_host().backend)
+    def totals(self, filled: Matrix) -> np.ndarray:
         if isinstance(filled, SparseMatrix):
             return np.bincount(filled.values.indices, filled.values.data, self.n_samples)
         return self.engine.sum_features(_sample_sums, filled, label="Sample totals")
@@ -193,8 +198,8 @@ class _Preparation:
         if n_empty:
             self.say(f"All values are 0 in {count(n_empty, 'sample')}, which stay in.")
 
-    def depth_scales(self, matrix: Matrix, filling: Transform) -> np.ndarray:
-        totals = self.nuisances["sequencing depth"] = self.totals(matrix, filling)
+    def depth_scales(self, matrix: Matrix) -> np.ndarray:
+        totals = self.nuisances["sequencing depth"] = self.totals(matrix)
         target = self.record["target_total"] = float(np.median(totals[totals > 0]))
         self.say(
             f"Scaled each sample to the median total, {target:,.10g}, over "

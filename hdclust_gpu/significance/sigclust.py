@@ -77,8 +77,9 @@ def centre_and_estimate(
     noise = noise_variance(centred if center else values)
     if not isinstance(covariance, str):
         return centred, Spectrum(covariance, noise, "known")
+    backend = engine.with_room(centred.nbytes + 40 * min(centred.shape) ** 2).backend
     with single_threaded_libraries():
-        sample = sample_eigenvalues(engine.backend, engine.backend.asarray(centred))
+        sample = sample_eigenvalues(backend, backend.asarray(centred))
     found = estimate_spectrum(sample, noise, covariance)
     padded = np.pad(found.eigenvalues, (0, n_features - len(sample)))
     return centred, Spectrum(padded, noise, found.covariance)
@@ -183,8 +184,8 @@ def sigclust(
     with single_threaded_libraries():
         centred /= np.abs(centred).max()
         if sides is None:
-            batch = engine.backend.asarray(centred.T[None])
-            sides = engine.backend.to_host(splitter(engine.backend, batch)[1])[0]
+            roomy = engine.with_room(6 * centred.nbytes).backend
+            sides = roomy.to_host(splitter(roomy, roomy.asarray(centred.T[None]))[1])[0]
         statistic = splitters.cluster_index(centred, sides, weight)
     null = GaussianNull.of(spectrum.eigenvalues, n_samples, splitter, seed)
     indices = null.simulate(range(n_sim), engine)

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+import hdclust_gpu as hd
+from hdclust_gpu.backend import open_engine
+from hdclust_gpu.backend.engine import Engine
+from hdclust_gpu.pipeline.prepare import prepare
+from hdclust_gpu.pipeline.settings import Settings
+from hdclust_gpu.pipeline.subject import as_subject
+
+RNG = np.random.default_rng(0)
+COUNTS = RNG.poisson(RNG.lognormal(-0.5, 2, 300), (60, 300))
+INTENSITIES = RNG.lognormal(4, 2, (30, 250)) - 1
+
+
+def prepared(X, **settings):
+    steps, engine = [], open_engine()
+    found = prepare(as_subject(X), Settings(0, **settings), engine, steps.append)
+    return found, engine.dense(found.matrix, "A test"), " ".join(steps)
+
+
+@pytest.mark.parametrize("fits", [True, False])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_counts_are_filtered_scaled_and_logged(form, fits, monkeypatch):
+    monkeypatch.setattr(Engine, "holds", lambda self, matrix: fits)
+    X = COUNTS.copy()
+    X[5] = 0
+    found, values, said = prepared(form(X))
+    kept = X[:, (X > 0).sum(axis=0) >= 3]
+    totals = kept.sum(axis=1, keepdims=True)
+    expected = np.log1p(kept * np.median(totals[totals > 0]) / np.maximum(totals, 1))
+    np.testing.assert_allclose(values, expected)
+    assert set(found.reasons) == {"", "constant", "seen in fewer than 3 samples"}
+    assert (found.record["kind"], found.record["n_empty_samples"]) == ("log-counts", 1)
+    assert "look like counts" in said
+    assert "All values are 0 in 1 sample" in said
+
+
+def test_the_filter_on_counts_is_an_option():
+    assert prepared(COUNTS, min_detected=30)[1].shape[1] == ((COUNTS > 0).sum(0) >= 30).sum()
+
+
+def test_unlogged_expression_is_logged_with_negatives_as_zero():
+    found, values, said = prepared(INTENSITIES)
+    np.testing.assert_allclose(values, np.log2(1 + np.maximum(INTENSITIES, 0)))
+    assert found.record["n_negative"] == (INTENSITIES < 0).sum() > 0
+    assert f"{found.record['n_negative']} negative values taken as 0" in said
+
+
+@pytest.mark.parametrize(
+    "X",
+    [
+        RNG.integers(0, 6, (40, 300)),
+        RNG.integers(0, 2, (40, 300)),
+        RNG.integers(0, 1000, (40, 3)),
+        RNG.normal(500, 10, (40, 300)),
+        np.log1p(COUNTS[:, COUNTS.std(axis=0) > 0]),
+    ],
+    ids=["ratings", "binary", "narrow", "shifted", "logged"],
+)
+def test_other_values_are_left_alone(X):
+    np.testing.assert_array_equal(prepared(X)[1], X)
+
+
+def test_arcsinh_takes_a_cofactor_for_all_features_or_for_each():
+    X = INTENSITIES[:, :3]
+    np.testing.assert_allclose(
+        prepared(X, transform="arcsinh", cofactor=150)[1], np.arcsinh(X / 150)
+    )
+    values = prepared(X, transform="arcsinh", cofactor={"*": 10, "2": 99})[1]
+    np.testing.assert_allclose(values, np.arcsinh(X / [10, 10, 99]))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_the_command_drops_hollow_features_and_fills_the_rest(form):
+    X = np.random.default_rng(0).normal(size=(10, 4))
+    X[:3, 0], X[:2, 2], X[9, 3] = np.nan, np.nan, np.inf
+    found, values, said = prepared(form(X), fill_missing=True)
+    expected = X[:, 1:].copy()
+    expected[:2, 1], expected[9, 2] = np.median(X[2:, 2]), np.median(X[:9, 3])
+    np.testing.assert_array_equal(values, expected)
+    assert found.reasons.tolist() == ["over 20% missing", "", "", ""]
+    assert "Filled 3 missing values in 2 features" in said
+    with pytest.raises(hd.InputError, match="6 missing values"):
+        prepared(form(X))
+
+
+def test_a_second_transform_draws_a_warning():
+    with pytest.warns(hd.HdclustWarning, match="second transform"):
+        prepared(np.log1p(COUNTS), transform="log")
+
+
+@pytest.mark.parametrize(
+    ("X", "settings", "message"),
+    [
+        (INTENSITIES, {"transform": "log-counts"}, "not counts"),
+        (np.full((5, 3), np.nan), {"fill_missing": True}, "No feature is left"),
+        (COUNTS, {"cofactor": 5}, "belongs to the transform 'arcsinh'"),
+        (COUNTS, {"transform": "arcsinh", "cofactor": {"CD4": 5}}, "given for 'CD4'"),
+        (COUNTS, {"transform": "sqrt"}, "transform must be one of"),
+    ],
+)
+def test_impossible_requests_are_named(X, settings, message):
+    with pytest.raises(hd.InputError, match=message):
+        prepared(X, **settings)
