@@ -65,5 +65,5 @@ def encode_labels(labels: Any, n_samples: int, *, noise: bool = False) -> tuple[
             f"{missing.sum():,} label(s) are missing, the first at position {missing.argmax()}. "
             "Leave those samples out."
         )
-    codes, names = pd.factorize(np.where(values == -1, None, values) if noise else values)
+    codes, names = pd.factorize(np.where(values == -1, np.nan, values) if noise else values)
     return codes, list(names)

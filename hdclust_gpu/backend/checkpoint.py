@@ -79,7 +79,7 @@ class Checkpoint:
 
     def _save(self, key: str, start: int, stop: int, results: list[Any]) -> Path:
         """Store each field of the results as one flat array, with the shapes that cut it up."""
-        arrays = {"is_tuple": np.array(isinstance(results[0], tuple))}
+        arrays: dict[str, Any] = {"is_tuple": np.array(isinstance(results[0], tuple))}
         for place, field in enumerate(zip(*map(_fields, results), strict=True)):
             arrays[f"values{place}"] = np.concatenate([array.ravel() for array in field])
             arrays[f"shapes{place}"] = np.array([array.shape for array in field], dtype=np.int64)

@@ -71,7 +71,9 @@ def encode(findings: Findings) -> bytes:
 
 
 def _split(stored: dict[str, Any]) -> Split:
-    fields = {name: np.nan if value is None else value for name, value in stored.items()}
+    fields: dict[str, Any] = {
+        name: np.nan if value is None else value for name, value in stored.items()
+    }
     fields |= {name: tuple(stored[name]) for name in ("left", "right", "sizes", "features")}
     fields["null_distribution"] = np.array(stored["null_distribution"], dtype=float)
     fields["details"] = {k: np.nan if v is None else v for k, v in stored["details"].items()}
@@ -94,10 +96,11 @@ def decode(stored: dict[str, Any]) -> Findings:
             f"This result has format {version}, but this version of hdclust_gpu reads "
             f"{FORMAT_VERSION}. Upgrade it."
         )
+    fields = {name: stored[name] for name in _PLAIN}
+    fields |= {name: tuple(stored[name]) for name in _SENTENCES}
+    fields |= {name: _table(stored[name]) for name in _TABLES}
     return Findings(
-        **{name: stored[name] for name in _PLAIN},
-        **{name: tuple(stored[name]) for name in _SENTENCES},
-        **{name: _table(stored[name]) for name in _TABLES},
+        **fields,
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
         sketch=Sketch(**{name: np.array(values) for name, values in stored["sketch"].items()}),

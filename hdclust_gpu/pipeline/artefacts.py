@@ -1,6 +1,6 @@
 """Warn when clusters follow something technical: a real split can still be an artefact."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,9 @@ def warn_of_artefacts(
     batch: np.ndarray | None,
 ) -> None:
     """Warn, once for each nuisance and for the batch, of the first contrast that follows it."""
-    checks = [(name, values, _follows_number) for name, values in nuisances.items()]
+    checks: list[tuple[str, np.ndarray, Callable]] = [
+        (name, values, _follows_number) for name, values in nuisances.items()
+    ]
     if batch is not None:
         checks.append(("the batch", pd.factorize(batch)[0], _follows_groups))
     contrasts = list(_contrasts(labels, splits))

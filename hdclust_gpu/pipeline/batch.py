@@ -8,8 +8,6 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hdclust_gpu.backend import Engine, open_engine
 from hdclust_gpu.backend.checkpoint import keep_checkpoint
 from hdclust_gpu.backend.resources import limit_memory
@@ -78,8 +76,9 @@ def _open(source: Source) -> Dataset:
     return open_matrix(source.path, replace(source.reading, annotation_columns=named))
 
 
-def _labels(source: Source, dataset: Dataset, task: str) -> tuple[dict[str, np.ndarray], list[str]]:
-    found, notes = {}, []
+def _labels(source: Source, dataset: Dataset, task: str) -> tuple[dict[str, Any], list[str]]:
+    found = {}
+    notes: list[str] = []
     wanted = [
         ("given" if task == "test" else "known", "labels", source.labels, source.labels_column),
         ("batch", "batch", source.batch, source.batch_column),

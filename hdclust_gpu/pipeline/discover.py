@@ -43,7 +43,9 @@ def _per_sample(name: str, labels: Any, X: Any, subject: Subject) -> np.ndarray 
         )
     if all(isinstance(value, int | np.integer) and not isinstance(value, bool) for value in values):
         return values.astype(np.int64)
-    return np.where(pd.isna(values), None, values.astype(str).astype(object))
+    texts = values.astype(str).astype(object)
+    texts[pd.isna(values)] = None
+    return texts
 
 
 def discover(

@@ -26,7 +26,7 @@ def _top(strength: np.ndarray, count: int) -> np.ndarray:
 def find_markers(profiles: Profiles) -> pd.DataFrame:
     """Return the cluster, the position of the feature, and its effect, strongest first."""
     rows = []
-    for cluster in np.flatnonzero(profiles.sizes < profiles.n_samples):
+    for cluster in np.flatnonzero(profiles.sizes < profiles.n_samples).tolist():
         effect = profiles.effect(cluster)
         # Raised features make the better markers, so a lowered one must be twice as strong.
         best = _top(np.maximum(effect, -effect / 2), _N_MARKERS)

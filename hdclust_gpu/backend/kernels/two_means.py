@@ -23,7 +23,7 @@ LEAST_GAIN = 1e-6
 
 
 @jit(fastmath={"reassoc", "contract"}, _nrt=False)  # Lets the sum use vector lanes.
-def _dot(rows: np.ndarray, i: int, vector: np.ndarray) -> float:
+def _dot(rows: np.ndarray, i: int, vector: np.ndarray) -> np.float32:
     total = np.float32(0.0)
     for j in range(len(vector)):
         total += rows[i, j] * vector[j]

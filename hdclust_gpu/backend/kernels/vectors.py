@@ -61,8 +61,7 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.fptosi(builder.extract_element(places, ir.IntType(32)(0)), start.type)
 
 
-@intrinsic
-def lowest_point(
+def _lowest_point(
     context: Any, xs: Any, ys: Any, start: Any, stop: Any, slope: Any, bend: Any
 ) -> Any:
     """Return an i in [start, stop) with the least ys[i] - xs[i] * (slope + bend * xs[i]).
@@ -70,3 +69,7 @@ def lowest_point(
     The arrays are contiguous float64, and the range holds at least `LANES` points.
     """
     return types.intp(xs, ys, types.intp, types.intp, types.float64, types.float64), _emit
+
+
+#: Callable from compiled code only, without the `context`.
+lowest_point: Any = intrinsic(_lowest_point)
