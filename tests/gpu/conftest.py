@@ -62,8 +62,9 @@ def ledger(fake_cupy):
 
 
 @pytest.fixture
-def gpu(request):
-    """The GPU backend."""
+def gpu(request, monkeypatch):
+    """The GPU backend. A failure of cuML, which users get as a warning, fails the test."""
+    monkeypatch.setattr(rapids, "warn", pytest.fail)
     if not REAL_GPU:
         request.getfixturevalue("fake_cupy")
     return open_gpu()

@@ -63,7 +63,7 @@ def _run(estimator: str, method: str, points: Array, **options: Any) -> Array | 
             return getattr(model, method)(points)
         except MemoryError:
             pass
-        except RuntimeError as error:  # What RAFT's C++ exceptions become.
+        except Exception as error:  # cuML only saves time, so no fault of its own ends a run.
             _warn_of(error)
             return None
         # cuML's workspace does not come from CuPy's pool, which may hold all that is free.

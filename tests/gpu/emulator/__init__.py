@@ -20,9 +20,9 @@ _FLAGS = (
     "-std=c++17 -pthread -ffp-contract=off -fno-strict-aliasing -fno-extern-tls-init "
     "-fcf-protection=none -U_FORTIFY_SOURCE -Wall -Wno-unknown-pragmas"
 )
-#: For each build, the flags of the kernels and those of the scheduler.
+#: For each build, the flags of the kernels alone, and one that the scheduler gets too.
 _BUILDS = {
-    "library": ("-O2 -fPIC -shared -Wl,-Bsymbolic", "-fPIC"),
+    "library": ("-O2 -shared -Wl,-Bsymbolic", "-fPIC"),
     "address": (
         "-Og -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all",
         "-DWITH_ASAN",
@@ -109,12 +109,14 @@ class Emulator:
         with (folder / "lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             if not (folder / "program").exists():
-                kernel_flags, scheduler_flag = _BUILDS[name]
+                kernel_flags, common_flag = _BUILDS[name]
                 unit, scheduler = folder / "kernels.cpp", folder / "scheduler.o"
                 unit.write_text(self._unit)
-                _compile("-O2", scheduler_flag, "-c", HERE / "scheduler.cpp", "-o", scheduler)
+                _compile("-O2", common_flag, "-c", HERE / "scheduler.cpp", "-o", scheduler)
                 main = [] if name == "library" else [HERE / "replay.cpp"]
-                _compile(*kernel_flags.split(), unit, scheduler, *main, "-o", folder / "new")
+                _compile(
+                    *kernel_flags.split(), common_flag, unit, scheduler, *main, "-o", folder / "new"
+                )
                 (folder / "new").rename(folder / "program")
         return folder / "program"
 

@@ -73,7 +73,12 @@ inline unsigned ballot(unsigned mask, bool flag, int line) {
 #define EMULATED(space, name) \
     {#name, emulator::Entry<space::name>::call, emulator::Entry<space::name>::signature[0]}
 
-extern __thread emulator::Index threadIdx, blockIdx, blockDim, gridDim;
+#ifdef WITH_TSAN
+#define PER_RUNNER __thread
+#else
+#define PER_RUNNER  // There is only one, and thread-local storage is slow in a shared library.
+#endif
+extern PER_RUNNER emulator::Index threadIdx, blockIdx, blockDim, gridDim;
 
 #define __global__
 #define __device__

@@ -14,7 +14,7 @@
 
 constexpr unsigned WARP = 32, MAX_THREADS = 1024, SHARED_BYTES = 48 * 1024, STACK_BYTES = 1 << 18;
 
-__thread emulator::Index threadIdx, blockIdx, blockDim, gridDim;
+PER_RUNNER emulator::Index threadIdx, blockIdx, blockDim, gridDim;
 alignas(16) thread_local unsigned char dynamic_shared[SHARED_BYTES];
 
 #ifdef WITH_ASAN
@@ -56,7 +56,7 @@ struct Launch {
 
 struct Runner {
     Launch launch;
-    unsigned first_block;
+    unsigned first_block, first_of_warp, turn;
     bool diverged;
     Context scheduler;
     Fibre fibres[MAX_THREADS], *running;
@@ -66,7 +66,7 @@ struct Runner {
 };
 
 Runner runners[N_RUNNERS];
-__thread Runner* runner;
+PER_RUNNER Runner* runner;
 
 void announce_switch([[maybe_unused]] Context& to) {
     IF_ASAN(__sanitizer_start_switch_fiber(nullptr, to.stack, to.stack_bytes));
@@ -85,10 +85,23 @@ void announce_switch([[maybe_unused]] Context& to) {
     IF_ASAN(__sanitizer_finish_switch_fiber(nullptr, nullptr, nullptr));
 }
 
-void park(Runner& own, State state, int line) {
-    own.running->state = state;
-    own.running->line = line;
-    switch_context(*own.running, own.scheduler);
+unsigned thread_at(const Runner& own, unsigned turn) {
+    return own.first_of_warp + (own.launch.reverse ? WARP - 1 - turn : turn);
+}
+
+Fibre& take_turn(Runner& own) {
+    threadIdx.x = thread_at(own, own.turn);
+    return *(own.running = own.fibres + threadIdx.x);
+}
+
+// Hand over to the warp's next lane, or after the last one to the scheduler.
+[[gnu::always_inline]] inline void park(Runner& own, State state, int line) {
+    Fibre& fibre = *own.running;
+    fibre.state = state;
+    fibre.line = line;
+    const bool has_next =
+        ++own.turn < WARP && own.fibres[thread_at(own, own.turn)].state != UNSTARTED;
+    switch_context(fibre, has_next ? take_turn(own) : own.scheduler);
 }
 
 void fibre_main() {
@@ -128,10 +141,10 @@ bool alike(const Fibre* fibres, unsigned count) {
 
 // Run a warp until it ends or reaches a block barrier. Return false if its lanes part ways.
 bool run_warp(Runner& own, unsigned first) {
+    own.first_of_warp = first;
     do {
-        for (unsigned turn = 0; turn < WARP; ++turn) {
-            threadIdx.x = first + (own.launch.reverse ? WARP - 1 - turn : turn);
-            Fibre& fibre = *(own.running = own.fibres + threadIdx.x);
+        for (own.turn = 0; own.turn < WARP;) {
+            Fibre& fibre = take_turn(own);
             if (fibre.state == UNSTARTED) start(own, fibre);
             else switch_context(own.scheduler, fibre);
         }

@@ -1,0 +1,81 @@
+"""What crosses to the device, how often the host waits, and what happens when memory is short."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+import hdclust_gpu as hd
+from hdclust_gpu.backend.cuda.backend import CudaBackend
+
+X = np.random.default_rng(0).normal(size=(64, 30))
+SCORERS = {
+    "cosci": hd.cosci_scores,
+    "ks": hd.ks_scores,
+    "dip": lambda X, **options: hd.dip_test(X, **options).statistic,
+}
+
+
+@pytest.fixture(params=SCORERS)
+def score(request):
+    return SCORERS[request.param]
+
+
+def test_scoring_moves_the_matrix_to_the_device_once(ledger, score):
+    scores = score(X, backend="gpu")
+    assert ledger.bytes_to_device == X.nbytes
+    # One wait for the check of missing values, and one for the scores.
+    assert (ledger.bytes_to_host, ledger.waits) == (scores.nbytes + 1, 2)
+    assert ledger.used == 0
+
+
+def test_device_input_stays_on_the_device(fake_cupy, ledger, score):
+    scores = score(fake_cupy.asarray(X), backend="auto")
+    assert (ledger.bytes_to_device, ledger.bytes_to_host) == (X.nbytes, scores.nbytes + 1)
+
+
+def test_only_the_stored_values_of_sparse_input_cross(ledger, score):
+    mostly_zeros = np.vstack([X, np.zeros((500, 30))])
+    score(sparse.csc_array(mostly_zeros), backend="gpu")
+    assert ledger.bytes_to_device == X.nbytes
+
+
+def test_a_matrix_larger_than_the_device_streams_through(ledger, score):
+    ledger.limit = X.nbytes * 2 // 3
+    assert_allclose(score(X, backend="gpu"), score(X, backend="cpu"))
+    assert (ledger.bytes_to_device, ledger.refusals) == (X.nbytes, 0)
+
+
+def test_running_out_of_memory_halves_the_block(fake_cupy, ledger, score):
+    expected = score(X, backend="gpu")
+    ledger.limit = 2**20
+    taken_by_others = fake_cupy.empty(ledger.limit - X.nbytes // 5, np.uint8)
+    assert_array_equal(score(X, backend="gpu"), expected)
+    assert ledger.refusals >= 3
+    assert ledger.used == taken_by_others.nbytes
+
+
+def test_sigclust_waits_per_batch_and_does_not_depend_on_it(ledger, monkeypatch):
+    whole = hd.sigclust(X[:12], n_sim=50, backend="gpu", random_state=0)
+    assert ledger.waits <= 4
+    monkeypatch.setattr(CudaBackend, "batch_values", lambda self: 2000)
+    pieces = hd.sigclust(X[:12], n_sim=50, backend="gpu", random_state=0)
+    assert_array_equal(pieces.null_distribution, whole.null_distribution)
+
+
+def test_sigclust_can_simulate_with_cuml(ledger):
+    hd.sigclust(X, n_sim=5, optimizer="kmeans", backend="gpu")
+    assert ledger.cuml_fits == ["KMeans"] * 6
+
+
+def test_ifpca_on_200000_features_stays_under_a_gigabyte(ledger):
+    rng, classes = np.random.default_rng(0), np.arange(100) % 2
+    wide = rng.random((100, 200_000), dtype=np.float32)
+    wide[:, :2000] += 4 * classes[:, None]
+    ledger.limit = 10**9
+    # With every feature kept, a matrix of features x features would take 320 GB.
+    model = hd.IFPCA(threshold=0.0, backend="gpu", random_state=0).fit(wide)
+    assert model.support_.all()
+    assert_array_equal(model.labels_, classes)
+    assert ledger.refusals == 0
+    assert ledger.cuml_fits == ["KMeans"]
