@@ -197,7 +197,7 @@ def _parameters(options: dict[str, Any]) -> str:
 
 
 def _comparison(findings: Findings) -> str:
-    if not findings.record.get("agreement"):
+    if not (findings.record.get("agreement") or {}).get("n_compared"):
         return ""
     return (
         "Known classes took no part in the analysis, and were compared with the clusters by the "

@@ -1,7 +1,7 @@
 """The rows of the page's tables, as plain text that the template escapes."""
 
-import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -122,19 +122,22 @@ def split_rows(findings: Findings) -> list[dict[str, Any]]:
 def _value(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
-    if isinstance(value, list | tuple):
-        return plain(series(map(_value, value), 12), 400)
-    return plain(json.dumps(value, ensure_ascii=False) if isinstance(value, dict) else value, 400)
+    return plain(series(map(_value, value), 12) if isinstance(value, list | tuple) else value, 400)
+
+
+def _settings(title: str, group: dict[str, Any]) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    """Give the group's values that are set, and then each group within it."""
+    inner = {key: value for key, value in group.items() if isinstance(value, dict)}
+    values = {key: _value(v) for key, v in group.items() if key not in inner and v is not None}
+    if pairs := [(plain(key, 60), text) for key, text in values.items() if text]:
+        yield title, pairs
+    for key, value in inner.items():
+        yield from _settings(f"{title}: {plain(key, 60)}", value)
 
 
 def record_rows(findings: Findings) -> list[tuple[str, list[tuple[str, str]]]]:
     """List what is needed to repeat the run, as named groups of settings."""
     record = findings.record
-    groups: list[tuple[str, Any]] = [("run", {key: record.get(key) for key in ("seed", "device")})]
-    groups += [(key, record.get(key)) for key in ("input", "settings", "transform", "versions")]
-    rows = []
-    for title, group in groups:
-        pairs = (group if isinstance(group, dict) else {title: group}).items()
-        if kept := [(plain(key), _value(value)) for key, value in pairs if value not in (None, [])]:
-            rows.append((title, kept))
-    return rows
+    groups = {key: record.get(key) or {} for key in ("input", "settings", "transform", "versions")}
+    groups["run"] = {"device": record.get("device")}
+    return [row for title, group in groups.items() for row in _settings(title, group)]

@@ -231,7 +231,7 @@ def _weak_support(made: list[Split], good: list[Split]) -> str:
     if len(made) == 1:
         line = f"The split is not supported: {weak[0]}."
     else:
-        share = f"None of the {len(made)} splits is significant"
+        share = "No split is significant"
         if good:
             share = (
                 f"{len(good)} of the {len(made)} splits {'are' if good[1:] else 'is'} significant"
@@ -294,7 +294,7 @@ def _doubt(findings: Findings) -> str:
 
 def _agreement(findings: Findings) -> str:
     agreement = findings.record.get("agreement")
-    if not agreement or agreement.get("ari") is None:
+    if not agreement or not agreement["n_compared"]:
         return ""
     compared = agreement["n_compared"]
     some = f" on the {compared:,} samples that have one" * (compared < len(findings.samples))

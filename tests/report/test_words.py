@@ -90,6 +90,7 @@ def test_an_audit_names_what_it_merged():
 def test_agreement_says_on_how_many_samples():
     found = made.with_record(made.findings(), agreement={"ari": -0.001, "n_compared": 40})
     assert "on the 40 samples that have one: adjusted Rand index 0.00" in said(found)
+    assert "Agreement" not in said(made.with_record(found, agreement={"ari": 1, "n_compared": 0}))
 
 
 def test_screening():

@@ -142,14 +142,14 @@ def _score_bars(ax: Axes, result: Findings, order: np.ndarray, chosen: np.ndarra
     name_rows(ax, feature_names(result, order, NAME_LENGTH))
     ax.set(xlabel=f"{result.score} score", ylim=(len(order) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    if result.threshold is not None:
+    if result.threshold:
         ax.axvline(result.threshold, color=INK, linestyle="--", linewidth=1)
         ax.annotate(
             f"threshold {result.threshold:.3g}",
             (result.threshold, 1),
             xycoords=("data", "axes fraction"),
             fontsize="small",
-            ha="center",
+            ha="right" if result.threshold > values.max(initial=0) / 2 else "left",
             va="bottom",
         )
 
@@ -168,7 +168,7 @@ def _score_curve(ax: Axes, result: Findings, order: np.ndarray, chosen: np.ndarr
     if selects_features(result) and len(places):
         label = f"{chosen.sum():,} selected"
         ax.plot(places + 1, values[places], "o", color=ACCENT, markersize=4, mew=0, label=label)
-    if result.threshold is not None:
+    if result.threshold:
         label = f"threshold {result.threshold:.3g}"
         ax.axhline(result.threshold, color=INK, linestyle="--", linewidth=1, label=label)
     if ax.get_legend_handles_labels()[0]:
@@ -291,6 +291,8 @@ def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 
         ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_locator(MaxNLocator(3, integer=True, steps=[1, 2, 5, 10]))
         name = feature_names(result, result.sketch.features[[column]], 30)[0]
-        ax.set_title(name, fontsize="medium", fontweight="bold", **LITERAL)
+        ax.set_title(
+            "Feature " * name.isdigit() + name, fontsize="medium", fontweight="bold", **LITERAL
+        )
         keep_spines(ax, "left", "bottom")
     return ax

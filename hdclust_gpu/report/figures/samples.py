@@ -98,9 +98,11 @@ def _number_clusters(ax: Axes, points: np.ndarray, labels: np.ndarray) -> None:
     taken = np.full((1, 2), np.inf)
     for cluster in np.unique(labels[(labels >= 0) & (labels < _MAX_NUMBERED)]):
         members = points[labels == cluster] / spans
-        places = np.median(members, axis=0) + steps
-        # The number of a small cluster stands beside it, so as not to cover it.
-        shunned = np.vstack([taken, members]) if len(members) <= 10 else taken
+        middle = np.median(members, axis=0)
+        places = middle + steps
+        # A number that would hide much of its cluster stands beside it.
+        hidden = members[np.abs(members - middle).max(axis=1) < 0.04]
+        shunned = np.vstack([taken, hidden]) if 2 * len(hidden) > len(members) else taken
         free = (np.abs(places[:, None] - shunned).max(axis=2) > 0.055).all(axis=1)
         taken = np.vstack([taken, places[free.argmax()]])
         x, y = taken[-1] * spans

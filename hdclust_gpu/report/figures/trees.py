@@ -13,7 +13,7 @@ from hdclust_gpu.report.figures.canvas import LITERAL, Size, canvas, check_resul
 from hdclust_gpu.report.outline import Row, outline
 from hdclust_gpu.report.text import p_equals
 
-SPLITS = Size(10.2, 0.0, 0.33)
+SPLITS = Size(10.2, 0.35, 0.26)
 DENDROGRAM = Size(8.0, 3.5)
 # The columns of `splits`, as shares of its width.
 _TREE_END, _NULL_START, _NULL_END, _VERDICT_START = 0.17, 0.40, 0.74, 0.78
