@@ -158,10 +158,10 @@ def test_dlbcl_has_its_two_gated_groups(shared):
 
 
 class CrampedBackend(CpuBackend):
-    """Tasks of one chunk, on data that has to be sent in pieces."""
+    """Small tasks, on data that has to be sent in pieces."""
 
     def batch_values(self):
-        return 1
+        return 20_000
 
     def capacity(self):
         return 0

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from hdclust_gpu.backend import Backend, Engine, stream
 from hdclust_gpu.backend.kernels.assignment import weighted_distances
 from hdclust_gpu.clustering.spc.background import Background, chunks
-from hdclust_gpu.clustering.spc.mixture import host_moments
+from hdclust_gpu.clustering.spc.mixture import cut, host_moments
 from hdclust_gpu.clustering.spc.valleys import IQR_OF_NORMAL, quartiles, thinned
 
 _MAX_ROWS = 100_000
@@ -52,7 +52,7 @@ class Contrast:
         self.null.flags.writeable = False  # So a cluster's workers may keep it between maps.
 
     def _count(self, data: np.ndarray, rows: np.ndarray, *ellipsoids: np.ndarray) -> np.ndarray:
-        pieces = np.split(rows, range(_ROWS_PER_TASK, len(rows), _ROWS_PER_TASK))
+        pieces = cut(rows, _ROWS_PER_TASK)
         return np.sum(list(self.engine.map(_count_within, pieces, data, *ellipsoids)), axis=0)
 
     def passes(self, members: list[np.ndarray], min_excess: float = _MIN_EXCESS) -> np.ndarray:

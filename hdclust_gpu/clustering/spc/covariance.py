@@ -7,7 +7,7 @@ import numpy as np
 from hdclust_gpu.backend import Array, Backend
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.clustering.spc.background import Background, chunks
-from hdclust_gpu.clustering.spc.mixture import Assigner, fetch, group, host_moments
+from hdclust_gpu.clustering.spc.mixture import Assigner, cut, group, host_moments
 from hdclust_gpu.clustering.spc.refinement import odds_against_noise
 from hdclust_gpu.clustering.spc.settings import Settings
 
@@ -38,13 +38,11 @@ def _label_piece(
     backend: Backend, rows: np.ndarray, data: Array, whole: bool, *model: np.ndarray
 ) -> Array:
     xp = backend.xp
-    values, places = fetch(backend, data, rows, whole)
-    points = values[places]
-    means, whitenings, offsets = map(backend.asarray, model)
-    scores = xp.empty((len(means), len(rows)))
-    for cluster in range(len(means)):
-        white = (points - means[cluster]) @ whitenings[cluster]
-        scores[cluster] = offsets[cluster] - 0.5 * (white * white).sum(axis=1)
+    points = data[backend.asarray(rows, np.int64)] if whole else backend.asarray(data[rows])
+    scores = xp.empty((len(model[0]), len(rows)))
+    for cluster, (mean, whitening, offset) in enumerate(zip(*model, strict=True)):
+        white = (points - backend.asarray(mean)) @ backend.asarray(whitening)
+        scores[cluster] = float(offset) - 0.5 * (white * white).sum(axis=1)
     # A ratio of e is as good as any larger one, and cannot overflow.
     ratio = xp.exp(xp.minimum(scores[:-1] - scores[-1], 1.0)).sum(axis=0)
     return xp.where(ratio >= 1, scores[:-1].argmax(axis=0), -1).astype(np.int32)
@@ -83,7 +81,7 @@ class FullRule:
 
     def label(self, assigner: Assigner, rows: np.ndarray) -> np.ndarray:
         """Return the labels of `rows`."""
-        pieces = assigner.pieces(rows, 3 * self.means.shape[1] + 3 * len(self.means))
+        pieces = cut(rows, assigner.engine.backend.batch_values() // sum(self.means.shape))
         arguments = assigner.source, assigner.whole, self.means, self.whitenings, self.offsets
         results = assigner.engine.map(_label_piece, pieces, *arguments, label="Assigning samples")
         return np.concatenate([np.empty(0, dtype=np.int32), *results])

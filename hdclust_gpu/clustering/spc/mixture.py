@@ -100,20 +100,31 @@ class Rule:
         return cls(means, weights, np.append(np.zeros(len(means) - 1), -np.inf))
 
 
-def fetch(backend: Backend, data: Array, rows: np.ndarray, whole: bool) -> tuple[Array, Array]:
-    """Return an array on the backend that holds `data[rows]`, and where they are in it."""
-    if whole:
-        return backend.asarray(data), backend.asarray(rows, np.int64)
-    return backend.asarray(data[rows]), backend.xp.arange(len(rows), dtype=np.int64)
+def cut(rows: np.ndarray, step: int) -> list[np.ndarray]:
+    """Cut `rows` into pieces of `step`, or of one row if that is 0."""
+    step = max(1, step)
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
 
 
-def _assign_piece(
-    backend: Backend, rows: np.ndarray, data: Array, whole: bool, *model: np.ndarray
+def _assign_in_place(
+    backend: Backend, rows: np.ndarray, data: Array, origins: np.ndarray, *rule: np.ndarray
 ) -> tuple[Array, Array]:
-    values, places = fetch(backend, data, rows, whole)
-    means, weights, offsets, origins = map(backend.asarray, model)
-    labels = assign_rows(values, places, means, weights, offsets)
-    return labels, cluster_sums(values, places, labels, origins)
+    """Label and sum rows of data that is on the backend."""
+    places = backend.asarray(rows, np.int64)
+    labels = assign_rows(data, places, *map(backend.asarray, rule))
+    return labels, cluster_sums(data, places, labels, backend.asarray(origins))
+
+
+def _assign_in_batches(
+    backend: Backend, rows: np.ndarray, data: np.ndarray, origins: np.ndarray, *rule: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Label rows of host data on the backend, and sum them where they are."""
+    model, parts = [backend.asarray(array) for array in rule], []
+    for batch in cut(rows, backend.batch_values() // data.shape[1]):
+        places = backend.xp.arange(len(batch), dtype=np.int64)
+        parts.append(backend.to_host(assign_rows(backend.asarray(data[batch]), places, *model)))
+    labels = np.concatenate(parts)
+    return labels, cluster_sums(data, rows, labels, origins)
 
 
 class Assigner:
@@ -133,22 +144,17 @@ class Assigner:
         """The one array that every task is given, so that it travels once."""
         return self.engine.backend.asarray(self.data) if self.whole else self.data
 
-    def pieces(self, rows: np.ndarray, values_each: int) -> list[np.ndarray]:
-        """Cut `rows` into tasks of whole chunks."""
-        step = CHUNK_ROWS * max(1, self.engine.backend.batch_values() // values_each // CHUNK_ROWS)
-        return [rows[start : start + step] for start in range(0, len(rows), step)]
-
     def assign(self, rows: np.ndarray, rule: Rule, start: Moments) -> tuple[np.ndarray, Moments]:
         """Return the labels of `rows` under `rule`, and `start` with the accepted rows added."""
         labels = np.empty(len(rows), dtype=np.int32)
         sums, done = np.zeros((2, *start.means.shape)), 0
-        model = rule.means, rule.weights, rule.offsets, start.means
-        pieces = self.pieces(rows, self.data.shape[1])
+        n_chunks = self.engine.backend.batch_values() // self.data.shape[1] // CHUNK_ROWS
+        pieces = cut(rows, CHUNK_ROWS * max(1, n_chunks))
+        task = _assign_in_place if self.whole else _assign_in_batches
+        arguments = self.source, start.means, rule.means, rule.weights, rule.offsets
         # The first blocks of a round are quicker to label than to send to a worker.
         engine = self.engine if len(pieces) > 1 else replace(self.engine, cluster=None)
-        for part, chunk_sums in engine.map(
-            _assign_piece, pieces, self.source, self.whole, *model, label="Assigning samples"
-        ):
+        for part, chunk_sums in engine.map(task, pieces, *arguments, label="Assigning samples"):
             labels[done : done + len(part)] = part
             done += len(part)
             for chunk in chunk_sums:
