@@ -59,6 +59,7 @@ def describe_methods(findings: Findings) -> tuple[str, list[str]]:
         _opening(findings),
         _preparation(findings),
         _screening(findings, settings["options"]),
+        _narrowing(findings),
         _clustering(findings, settings),
         _testing(findings, settings),
         _parameters(settings["options"]),
@@ -119,6 +120,12 @@ def _screening(findings: Findings, options: dict[str, Any]) -> str:
     if selected == (findings.features["reason"] == "").sum():
         outcome, how = "all were", ""
     return f"Features were ranked by {score}, and {outcome} selected{how}."
+
+
+def _narrowing(findings: Findings) -> str:
+    """Repeat the step by which wide data was cut down for SCAMP."""
+    steps = (s for s in findings.steps if s.startswith(("Kept ", "Gave ")) and "SCAMP" in s)
+    return " ".join(f"We {step[0].lower()}{plain(step[1:])}" for step in steps)
 
 
 def _clustering(findings: Findings, settings: dict[str, Any]) -> str:

@@ -274,9 +274,7 @@ def _features(findings: Findings) -> str:
     selected = findings.features["selected"]
     if not selects_features(findings) or selected.all() or not selected.any():
         return f"The clusters {differ}"
-    how = {"scamp": "are named by", "rotation": "are carried by"}.get(
-        findings.method, "were made from"
-    )
+    how = {"scamp": "rest on", "rotation": "are carried by"}.get(findings.method, "were made from")
     return f"The clusters {how} {selected.sum():,} of {len(selected):,} features, and {differ}"
 
 

@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import pytest
 
+import hdclust_gpu as hd
 from hdclust_gpu.findings import Split
 from hdclust_gpu.report import text
 from hdclust_gpu.report.methods import REFERENCES, describe_methods
@@ -157,8 +160,6 @@ def test_each_reference_fits_its_citation():
 
 @pytest.mark.parametrize("compensate", [None, True, False])
 def test_methods_tell_of_compensation(tmp_path, compensate):
-    import hdclust_gpu as hd
-
     flowio = pytest.importorskip("flowio")
     events = np.random.default_rng(0).lognormal(7, 1, 200)
     with (tmp_path / "tube.fcs").open("wb") as file:
@@ -167,3 +168,12 @@ def test_methods_tell_of_compensation(tmp_path, compensate):
     notes = hd.read_matrix(tmp_path / "tube.fcs", compensate=compensate).notes
     paragraph, _ = describe_methods(made.findings(steps=notes))
     assert ("compensated" in paragraph) == (compensate is not False)
+
+
+@pytest.mark.parametrize(("shift", "told"), [(0, "We gave SCAMP"), (12, "We kept 3 of the 60")])
+def test_methods_tell_how_wide_data_was_narrowed_for_scamp(shift, told):
+    X = np.random.default_rng(0).normal(size=(80, 60))
+    X[:40, :3] += shift
+    with warnings.catch_warnings(action="ignore", category=hd.HdclustWarning):
+        found = hd.discover(X, method="scamp", options={"n_iter": 1}, n_jobs=1, random_state=0)
+    assert told in describe_methods(found)[0]

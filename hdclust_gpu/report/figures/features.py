@@ -93,21 +93,24 @@ def _cluster_strip(ax: Axes, columns: dict[int, np.ndarray], n_rows: int, rest: 
     return top
 
 
-def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int = 40) -> Axes:
+def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None = None) -> Axes:
     """Draw the most telling features, standardised, with the samples side by side by cluster.
 
     Parameters
     ----------
     result : Result
     ax : Axes, optional
-    n_features : int
-        The most rows to draw, of the features whose values the result keeps.
+    n_features : int, optional
+        The most rows to draw, of the features whose values the result keeps. By default,
+        from 20 to 40: as many as the clusters have markers.
 
     Returns
     -------
     Axes
     """
     check_result(result)
+    if n_features is None:
+        n_features = int(np.clip(result.markers["feature"].nunique() or 40, 20, 40))
     check_integer("n_features", n_features, 1)
     if not len(result.sketch.features):
         raise InputError("The result keeps the values of no feature, so there is no heat map.")
