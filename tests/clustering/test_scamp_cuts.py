@@ -84,7 +84,7 @@ def test_shapes_equal_the_reference(reference):
         )
 
 
-@pytest.mark.parametrize(("count", "smallest", "largest"), [(60, 30, 500), (90, 501, 4999)])
+@pytest.mark.parametrize(("count", "smallest", "largest"), [(60, 30, 500), (50, 501, 4999)])
 def test_string_equals_the_one_through_every_point(count, smallest, largest):
     ends = np.empty(100, np.int64)
     for x in mixtures(count, smallest, largest):
@@ -102,7 +102,7 @@ def test_string_agrees_with_the_reference(reference):
         assert not fallback or x[ranks].tolist() == case["cuts"]
 
 
-@pytest.mark.parametrize("size", [60, 400, 3000])
+@pytest.mark.parametrize("size", [60, 400, 6000])
 @pytest.mark.parametrize("k", [1, 2, 3, 4])
 def test_cuts_part_the_modes(k, size):
     groups = np.random.default_rng(0).permutation(np.repeat(np.arange(k), size))

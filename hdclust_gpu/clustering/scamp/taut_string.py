@@ -20,7 +20,9 @@ _KUIPER = np.array(
     ]
 )
 _ORDERS = len(_KUIPER)
-_LONG, _NARROW = 5000, 5  # In a column this long, an antimode of so few points is ignored.
+# In a column this long, an antimode of so few points counts only if the string crosses the tube
+# there, as it does in the empty gap between two modes.
+_LONG, _NARROW = 5000, 5
 
 
 @lean_jit
@@ -163,8 +165,9 @@ def string_cuts(x: np.ndarray, ends: np.ndarray) -> int:
         density[i] = (knots[i + 1] - knots[i]) / (x[knots[i + 1]] - x[knots[i]])
     count = 0
     for i in range(1, n_knots - 2):
-        wide = n < _LONG or knots[i + 1] - knots[i] > _NARROW
-        if wide and density[i] < min(density[i - 1], density[i + 1]):
+        mass, rise = knots[i + 1] - knots[i], heights[2, i + 1] - heights[2, i]
+        real = n < _LONG or mass > _NARROW or rise > mass + radius
+        if real and density[i] < min(density[i - 1], density[i + 1]):
             if count < len(ends):
                 ends[count] = (knots[i] + knots[i + 1] - 1) // 2
             count += 1
