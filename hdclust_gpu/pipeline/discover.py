@@ -41,6 +41,8 @@ def _per_sample(name: str, labels: Any, X: Any, subject: Subject) -> np.ndarray 
             f"{name} must hold one value for each of the {len(subject.sample_names):,} samples, "
             f"but its shape is {values.shape}."
         )
+    if pd.isna(values).all():
+        raise InputError(f"Every value of {name} is missing. Leave it out.")
     if all(isinstance(value, int | np.integer) and not isinstance(value, bool) for value in values):
         return values.astype(np.int64)
     texts = values.astype(str).astype(object)

@@ -115,7 +115,8 @@ def _with_count(work: Work, method: str) -> Outcome:
         tree = assess_clusters(work.matrix, found.labels, test, work.engine, merge=False)
         threshold = selection.threshold if (support == selection.support).all() else np.inf
         used = replace(selection, support=support, threshold=threshold)
-        return Outcome(method, tree.labels, score, used, options, tree.splits)
+        details = {"rule": selection.rule if np.isfinite(threshold) else "all"}
+        return Outcome(method, tree.labels, score, used, options, tree.splits, details=details)
 
     everything = np.ones_like(selection.support)
     screened = cluster_on(ifpca.support_or_all(selection.support, everything))
@@ -192,13 +193,13 @@ def _scamp(work: Work, method: str) -> Outcome:
 
 
 def _spc(work: Work, method: str) -> Outcome:
-    from hdclust_gpu.clustering.spc import Settings, isspc, spc
+    from hdclust_gpu.clustering.spc import SPC, Settings, isspc, spc
 
     matrix, engine = work.matrix, work.engine
     spreads = cluster_profiles(matrix, np.zeros(matrix.shape[0], np.int64), engine).deviations
     defaults = asdict(Settings(standardize=bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())))
     if method == "spc":
-        defaults = dict(list(defaults.items())[:6])
+        defaults = {name: defaults[name] for name in defaults if name in SPC().get_params()}
     options = work.settings.with_options(method, **defaults)
     if options["standardize"] and defaults["standardize"]:
         work.say(f"Standardised the features, whose spreads differ over {_UNEQUAL_SPREADS}-fold.")

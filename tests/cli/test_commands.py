@@ -95,6 +95,7 @@ def test_noise_samples_get_their_nearest_cluster_on_request(tmp_path):
     labels = pd.read_csv(tmp_path / "out" / "labels.csv")
     assert (labels["cluster"].min(), labels["cluster"].max()) == (0, 9)
     assert labels["noise"].any()
+    assert (np.diff(np.bincount(labels["cluster"])) <= 0).all()
 
 
 def test_clusters_of_missing_values_are_called_out(tmp_path):

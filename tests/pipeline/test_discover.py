@@ -198,6 +198,7 @@ def test_tiny_data_has_no_split(method, shape):
         ),
         ({"alpha": 5}, "alpha must be"),
         ({"known": [1, 2]}, "one value for each of the 120"),
+        ({"known": [None] * 120}, "Every value of known is missing"),
         ({"batch": "plate"}, "not an annotation"),
         ({"key_added": "hd"}, "writes into an AnnData"),
     ],

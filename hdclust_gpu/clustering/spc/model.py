@@ -76,6 +76,21 @@ def finish(
 ) -> Clustering:
     """Number `clusters`, which were found among `n_rows` usable rows, and fit their model."""
     clusters = sorted(map(np.sort, clusters), key=lambda rows: (-len(rows), rows[0]))
+    found = _fit(assigner, n_rows, clusters, background, settings)
+    if settings.assign_noise and clusters:
+        # The noise that each cluster gains can change their order by size.
+        order = np.argsort(-np.bincount(found.labels), kind="stable")
+        found = _fit(assigner, n_rows, [clusters[place] for place in order], background, settings)
+    return found
+
+
+def _fit(
+    assigner: Assigner,
+    n_rows: int,
+    clusters: list[np.ndarray],
+    background: Background,
+    settings: Settings,
+) -> Clustering:
     labels = np.full(len(assigner.data), -1, dtype=np.int64)
     for cluster, rows in enumerate(clusters):
         labels[rows] = cluster
