@@ -78,6 +78,8 @@ def make_rotor(backend: Backend, group: Group, steady: list[View]) -> Rotor:
     else:
         frame = helmert(n_samples).T
     pool = group.values[backend.asarray(ks_pool(group), np.int64)] @ backend.asarray(frame)
+    if isinstance(pool, np.ndarray):
+        pool.flags.writeable = False  # Lets the engine send and hash it once for all stages.
     return Rotor(n_samples, [view.basis @ frame for view in steady], pool)
 
 

@@ -1,13 +1,14 @@
-"""How far apart the sides of a split are, and what that does to the cutoff of the next."""
+"""How much of a group a split explains, and what that does to the cutoff of the next."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hdclust_gpu.backend import Backend
-from hdclust_gpu.clustering.divisive.group import Group
+from hdclust_gpu.clustering.divisive.group import Group, squared_lengths
 
 _LEAST_SHARE = 0.05
+_LEAST_TIED = 50  # Features with many ties, below which their count says little of depth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,33 @@ def contrast_of(backend: Backend, group: Group, side: np.ndarray) -> Contrast:
     falling = np.argsort(-shares, kind="stable")
     clear = shares[falling] >= min(chance, 0.7 * shares.max())
     return Contrast(group.features, group.scales, distance, group.features[falling[clear]])
+
+
+def _depth(backend: Backend, group: Group) -> np.ndarray:
+    """Return a column per trend that sequencing depth causes: none unless many values tie."""
+    n_samples = group.values.shape[1]
+    if group.tied.sum() < max(_LEAST_TIED, 0.1 * len(group.tied)):
+        return np.empty((n_samples, 0))
+    above = group.values > group.values.min(axis=1, keepdims=True)
+    detected = backend.to_host(above.sum(axis=0)) / len(group.tied)
+    return np.linalg.qr(np.vander(detected - detected.mean(), 3, increasing=True))[0]
+
+
+def shared(backend: Backend, group: Group, scores: np.ndarray) -> np.ndarray:
+    """Tell for each row of `scores` whether the features follow it more than independent ones can.
+
+    Skewed features alone, or counts of uneven depth, are not Gaussian either, yet no gradient.
+    """
+    n_features, n_samples = group.values.shape
+    depth = _depth(backend, group)
+    scores = scores - scores.mean(axis=1, keepdims=True)
+    scores /= np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), np.finfo(float).tiny)
+    scores -= scores @ depth @ depth.T
+    squares = backend.to_host(((backend.asarray(scores) @ group.values.T) ** 2).sum(axis=1))
+    # A sample's product with itself says nothing of dependence.
+    variances = (squares - scores**2 @ squared_lengths(group, backend)) / n_samples
+    # Independent features reach 1 + 2 sqrt(d / n), by the Marchenko-Pastur law.
+    return variances > 1.1 + 3.0 * np.sqrt(n_features / n_samples)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,9 @@ from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.clustering.divisive.valley import MIN_SIZE
 from hdclust_gpu.errors import warn
 
-_COPIES = 4  # Of the loaded values, alive at once at the worst moment.
+#: Memory for each loaded value: four copies are alive at the worst moment.
+BYTES_PER_VALUE = 32
+
 _MIN_FEATURES = 64
 
 
@@ -66,22 +68,20 @@ def _ties(ordered: np.ndarray, found: np.ndarray) -> None:
 
 def _describe(backend: Backend, block: FeatureBlock) -> np.ndarray:
     """Return a row per feature: the copies of its commonest value, its step, mean and scale."""
-    xp, values = backend.xp, block.values
-    found = np.empty((len(values), 4))
-    ordered = backend.to_host(xp.sort(values, axis=1))
+    ordered, found = block.values, np.empty((len(block.values), 4))
+    ordered.sort(axis=1)
     _ties(ordered, found)
     # In units of the range, squares neither overflow nor underflow.
     width = np.maximum(ordered[:, -1] - ordered[:, 0], np.finfo(float).tiny)
-    values -= backend.asarray(ordered[:, :1])
-    values /= backend.asarray(width[:, None])
-    found[:, 2] = ordered[:, 0] + width * backend.to_host(values.mean(axis=1))
-    found[:, 3] = width * backend.to_host(values.std(axis=1))
+    values = (ordered - ordered[:, :1]) / width[:, None]
+    found[:, 2] = ordered[:, 0] + width * values.mean(axis=1)
+    found[:, 3] = width * values.std(axis=1)
     return found
 
 
 def loadable_values() -> int:
     """Return how many values of a group may be in memory at once."""
-    return memory_limit() // (8 * _COPIES)
+    return memory_limit() // BYTES_PER_VALUE
 
 
 def _within_memory(features: np.ndarray, scales: np.ndarray, n_samples: int) -> np.ndarray:
@@ -99,7 +99,7 @@ def _within_memory(features: np.ndarray, scales: np.ndarray, n_samples: int) -> 
 def _load(matrix: Matrix, engine: Engine) -> Group | None:
     """Load the features in which enough samples differ to make a cluster; None if none does."""
     n_samples = matrix.shape[0]
-    copies, steps, means, scales = engine.map_features(_describe, matrix).T
+    copies, steps, means, scales = engine.on_host().map_features(_describe, matrix).T
     features = np.flatnonzero((copies <= n_samples - MIN_SIZE) & (scales > 0))
     if not len(features):
         return None
@@ -113,9 +113,14 @@ def _load(matrix: Matrix, engine: Engine) -> Group | None:
     return Group(values, features, means, scales, steps[features] / scales, tied)
 
 
+def squared_lengths(group: Group, backend: Backend) -> np.ndarray:
+    """Return each sample's squared distance from the mean."""
+    return backend.to_host((group.values**2).sum(axis=0))
+
+
 def _outliers(group: Group, backend: Backend) -> np.ndarray:
     """Return the samples, too few for a cluster, that are far enough out to hide all else."""
-    squares = backend.to_host(backend.xp.einsum("ij,ij->j", group.values, group.values))
+    squares = squared_lengths(group, backend)
     falling = np.argsort(-squares, kind="stable")
     # Beside the first sample that could belong to a cluster, so that a rare group stays.
     far = (squares > 4.0 * squares[falling[MIN_SIZE - 1]]) & (squares > 25.0)

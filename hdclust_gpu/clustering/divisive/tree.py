@@ -6,16 +6,18 @@ import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, stream
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.clustering.divisive.axes import project
 from hdclust_gpu.clustering.divisive.contrast import Allowance
-from hdclust_gpu.clustering.divisive.reassign import reassign
+from hdclust_gpu.clustering.divisive.reassign import reassign, separations
 from hdclust_gpu.clustering.divisive.trial import Trial, try_split
 from hdclust_gpu.clustering.divisive.valley import MIN_SIZE
 from hdclust_gpu.errors import check_number
 from hdclust_gpu.estimator import number_by_size
-from hdclust_gpu.findings import Split
+from hdclust_gpu.findings import Split, Verdict
 
 _N_DRIVERS = 20
+_CLOSE = 4.0  # In standard deviations. Two halves of one Gaussian lie 2.6 apart.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,48 +44,103 @@ class Division:
 
 @dataclass(eq=False)
 class _Node:
-    parent: int
+    """A group of samples, the test of its best split, and its two parts if that was accepted."""
+
     samples: np.ndarray
     allowance: Allowance
     trial: Trial | None = None
-    children: tuple[int, ...] = ()
+    children: list["_Node"] = field(default_factory=list)
+
+    def walk(self) -> list["_Node"]:
+        """Return this node and all below it, parents first."""
+        nodes = [self]
+        for node in nodes:
+            nodes.extend(node.children)
+        return nodes
+
+    def leaves(self) -> list["_Node"]:
+        return [node for node in self.walk() if not node.children]
+
+    def accepted(self) -> list[Trial]:
+        return [node.trial for node in self.walk() if node.children and node.trial]
+
+    def labels(self) -> np.ndarray:
+        """Number the samples of a root by their leaves."""
+        labels = np.empty(len(self.samples), dtype=np.int64)
+        for number, leaf in enumerate(self.leaves()):
+            labels[leaf.samples] = number
+        return labels
 
 
 def _ks_block(backend: Backend, block: FeatureBlock) -> Array:
     return ks_scan(block.values, block.n_zeros)
 
 
-def _grow(matrix: Matrix, engine: Engine, alpha: float, seed: int) -> list[_Node]:
-    """Test each group at its share of `alpha`. The groups left whole share all of it."""
+def _grow(matrix: Matrix, engine: Engine, alpha: float, seed: int) -> _Node:
+    """Test each group at its share of `alpha`, so that disjoint groups never spend more."""
     n_samples = matrix.shape[0]
-    nodes = [_Node(-1, np.arange(n_samples), Allowance(alpha))]
+    nodes = [_Node(np.arange(n_samples), Allowance(alpha))]
     for place, node in enumerate(nodes):
         if len(node.samples) < 2 * MIN_SIZE:
             continue
         part = matrix.subset(node.samples) if place else matrix
-        node.trial = trial = try_split(part, engine, node.allowance, stream(seed, place))
+        node.trial = trial = try_split(part, engine, node.allowance, stream(seed, 0, place))
         if trial is not None and trial.verdict == "significant":
-            node.children = (len(nodes), len(nodes) + 1)
             sides = node.samples[trial.side], node.samples[~trial.side]
-            for samples in sorted(sides, key=lambda side: (-len(side), side[0])):
-                allowance = Allowance(alpha * len(samples) / n_samples, trial.contrast)
-                nodes.append(_Node(place, samples, allowance))
-    return nodes
+            node.children = [
+                _Node(samples, Allowance(alpha * len(samples) / n_samples, trial.contrast))
+                for samples in sorted(sides, key=lambda side: (-len(side), side[0]))
+            ]
+            nodes += node.children
+    return nodes[0]
 
 
-def _record(node: _Node, nodes: list[_Node], clusters: list[tuple[int, ...]], place: int) -> Split:
-    left, right = [clusters[child] for child in node.children] or (clusters[place], ())
+def _rejoin(root: _Node, scores: np.ndarray, matrix: Matrix, engine: Engine, seed: int) -> bool:
+    """Put together what an early cut sliced; return whether there was any such cluster.
+
+    Among many clusters, one may lie across a valley between the others, and end as two leaves
+    on different branches. Close leaves are therefore tested as one group.
+    """
+    leaves, distances = root.leaves(), separations(scores, root.labels())
+    pairs = np.argwhere(np.triu(distances < _CLOSE, 1))
+    joined: list[_Node] = []
+    for first, second in pairs[np.argsort(distances[*pairs.T], kind="stable")].tolist():
+        piece, home = sorted((leaves[first], leaves[second]), key=lambda leaf: len(leaf.samples))
+        if piece in joined:
+            continue
+        parent = next(node for node in root.walk() if piece in node.children)
+        if home in joined or home in parent.children:
+            continue
+        samples = np.union1d(piece.samples, home.samples)
+        allowance = Allowance(root.allowance.alpha * len(samples) / matrix.shape[0])
+        trial = try_split(matrix.subset(samples), engine, allowance, stream(seed, 1, first, second))
+        if trial is not None and trial.verdict == "significant":
+            continue
+        home.samples, home.trial = samples, trial
+        joined.append(piece)
+        # The split that set the piece apart gives way to its other side.
+        (other,) = (child for child in parent.children if child is not piece)
+        above = next((node for node in root.walk() if parent in node.children), None)
+        if above is None:
+            root.trial, root.children = other.trial, other.children
+        else:
+            above.children[above.children.index(parent)] = other
+    return bool(joined)
+
+
+def _record(node: _Node, parent: int, cluster_of: dict[_Node, int]) -> Split:
+    sides = [tuple(sorted(map(cluster_of.__getitem__, child.leaves()))) for child in node.children]
+    left, right = sides or [(cluster_of[node],), ()]
     size, trial = len(node.samples), node.trial
     if trial is None:
-        if size < 2 * MIN_SIZE:
-            return Split(node.parent, left, right, (size, 0), "too small", "none")
-        return Split(node.parent, left, right, (size, 0), "not tested", "none: no feature varies")
-    larger = int(max(trial.side.sum(), size - trial.side.sum()))
+        verdict: Verdict = "too small" if size < 2 * MIN_SIZE else "not tested"
+        return Split(parent, left, right, (size, 0), verdict, "none")
+    smaller, larger = sorted(np.bincount(trial.side, minlength=2).tolist())
     return Split(
-        node.parent,
+        parent,
         left,
         right,
-        (larger, size - larger),
+        (larger, smaller),
         trial.verdict,
         trial.test,
         trial.statistic,
@@ -94,6 +151,16 @@ def _record(node: _Node, nodes: list[_Node], clusters: list[tuple[int, ...]], pl
         trial.null_distribution,
         trial.details,
     )
+
+
+def _settle(root: _Node, matrix: Matrix, engine: Engine, seed: int) -> np.ndarray:
+    """Return each sample's leaf, after mending what the cuts got wrong."""
+    if not root.children:
+        return root.labels()
+    scores = project(matrix, [trial.axis for trial in root.accepted()], engine)
+    if _rejoin(root, scores, matrix, engine, seed):
+        scores = project(matrix, [trial.axis for trial in root.accepted()], engine)
+    return reassign(matrix, scores, root.labels(), engine)
 
 
 def find_clusters(matrix: Matrix, engine: Engine, *, alpha: float, seed: int) -> Division:
@@ -114,24 +181,17 @@ def find_clusters(matrix: Matrix, engine: Engine, *, alpha: float, seed: int) ->
     """
     check_number("alpha", alpha, 0, 1)
     scores = engine.map_features(_ks_block, matrix, packed=True, label="KS scores")
-    nodes = _grow(matrix, engine, alpha, seed)
-    leaves = [place for place, node in enumerate(nodes) if not node.children]
-    found = np.empty(matrix.shape[0], dtype=np.int64)
-    for number, place in enumerate(leaves):
-        found[nodes[place].samples] = number
+    with single_threaded_libraries():
+        root = _grow(matrix, engine, alpha, seed)
+        leaf_numbers = _settle(root, matrix, engine, seed)
+    labels = number_by_size(leaf_numbers)
 
     support = np.zeros(matrix.shape[1], dtype=bool)
-    accepted = [node.trial for node in nodes if node.children and node.trial]
-    if accepted:
-        found = reassign(project(matrix, [trial.axis for trial in accepted], engine), found)
-        for trial in accepted:
-            support[trial.contrast.carriers] = True
-    labels = number_by_size(found)
-
-    clusters: list[tuple[int, ...]] = [()] * len(nodes)
-    for number, place in enumerate(leaves):
-        clusters[place] = (int(labels[np.argmax(found == number)]),)
-    for place, node in reversed(list(enumerate(nodes))):
-        clusters[place] = tuple(sorted(sum((clusters[c] for c in node.children), clusters[place])))
-    splits = [_record(node, nodes, clusters, place) for place, node in enumerate(nodes)]
+    for trial in root.accepted():
+        support[trial.contrast.carriers] = True
+    nodes = root.walk()
+    firsts = np.unique(leaf_numbers, return_index=True)[1]
+    cluster_of = dict(zip(root.leaves(), labels[firsts].tolist(), strict=True))
+    parents = {child: place for place, node in enumerate(nodes) for child in node.children}
+    splits = [_record(node, parents.get(node, -1), cluster_of) for node in nodes]
     return Division(labels, scores, support, splits)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdclust_gpu.backend import Engine, Matrix, resolve_seed
-from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.clustering.divisive.axes import Axis, axis_of, project
 from hdclust_gpu.clustering.divisive.candidates import (
     Candidate,
@@ -15,8 +14,13 @@ from hdclust_gpu.clustering.divisive.candidates import (
     make_rotor,
     rotated_evidence,
 )
-from hdclust_gpu.clustering.divisive.contrast import Allowance, Contrast, contrast_of
-from hdclust_gpu.clustering.divisive.group import Group, load_searched, loadable_values
+from hdclust_gpu.clustering.divisive.contrast import Allowance, Contrast, contrast_of, shared
+from hdclust_gpu.clustering.divisive.group import (
+    BYTES_PER_VALUE,
+    Group,
+    load_searched,
+    loadable_values,
+)
 from hdclust_gpu.clustering.divisive.search import N_CRITERIA, cut_prices, judge
 from hdclust_gpu.clustering.divisive.valley import valley_pvalue
 from hdclust_gpu.clustering.divisive.views import SINGLE
@@ -34,6 +38,7 @@ _LEADER_FACTOR, _OTHERS_FACTOR = 1.5, 30.0
 #: Added to the standard deviations of the evidence, whose tail is long, and of the gain.
 _LEAST_SPREADS = np.array([[1.5], [0.5]])
 _HELD_OUT_CANDIDATES = 3
+_LEAST_DEVICE_VALUES = 2**20  # On fewer, a GPU would mostly wait for the search on the host.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,10 @@ class _Task:
         """Return three rows: the candidates' evidence, cuts and gains."""
         scores = np.array([candidate.scores for candidate in candidates])
         return judge(blurred(scores, candidates, self.rng), cut_prices(scores.shape[1]))
+
+    def shared(self, candidates: list[Candidate]) -> np.ndarray:
+        scores = np.array([candidate.scores for candidate in candidates])
+        return shared(self.engine.backend, self.group, scores)
 
     def cutoffs(self, sides: np.ndarray) -> np.ndarray:
         return self.allowance.cutoffs(self.engine.backend, self.group, sides)
@@ -137,7 +146,7 @@ def _by_rotation(task: _Task) -> Trial:
     if len(task.searched) < task.matrix.shape[0]:
         side = project(task.matrix, [axis], engine)[0] > cuts[best]
         side[task.searched] = sides[best]
-    gaussian = float(standing.rotation.min())
+    gaussian = float(standing.rotation[task.shared(candidates)].min(initial=1.0))
     return Trial(
         _verdict(pvalues[best], cutoffs[best], gaussian, task.allowance.alpha),
         "rotation test and valley test",
@@ -152,7 +161,7 @@ def _by_rotation(task: _Task) -> Trial:
             "valley_evidence": float(evidence[best]),
             "valley_pvalue": float(standing.valley[best]),
             "rotation_pvalue": float(standing.rotation[best]),
-            "gaussian_pvalue": gaussian,
+            "gradient_pvalue": gaussian,
         },
         side,
         axis,
@@ -186,8 +195,8 @@ def _on_held_out(task: _Task, held_out: np.ndarray) -> Trial | None:
     steady, ranked = all_views(engine.backend, group)
     candidates = find_candidates(steady + ranked, group)
     evidence, _, gains = task.judged(candidates)
-    # Where no candidate shows a valley, the least Gaussian ones may show a gradient.
-    chosen = _shortlist(candidates, evidence + 1e-3 * gains)
+    # Where no candidate shows a valley, those that many features share may show a gradient.
+    chosen = _shortlist(candidates, evidence + task.shared(candidates) * (1.0 + 1e-4 * gains))
     if not chosen:
         return None
     axes = [axis_of(candidate, group) for candidate in chosen]
@@ -197,7 +206,10 @@ def _on_held_out(task: _Task, held_out: np.ndarray) -> Trial | None:
     sides = np.repeat(scores, N_CRITERIA, axis=0) > cuts[:, None]
     # The bound covers both criteria, so only the directions multiply it.
     pvalues = np.minimum(1.0, len(chosen) * valley_pvalue(evidence))
-    cutoffs, gaussian = task.cutoffs(sides[:, task.searched]), _gaussian_pvalue(fresh)
+    cutoffs, gaussian = (
+        task.cutoffs(sides[:, task.searched]),
+        _gaussian_pvalue(fresh[task.shared(chosen)]),
+    )
     best = _choose(pvalues, cutoffs, evidence)
     candidate = chosen[best // N_CRITERIA]
     return Trial(
@@ -213,7 +225,7 @@ def _on_held_out(task: _Task, held_out: np.ndarray) -> Trial | None:
             "components": candidate.rank,
             "valley_evidence": float(evidence[best]),
             "valley_pvalue": float(pvalues[best]),
-            "gaussian_pvalue": gaussian,
+            "gradient_pvalue": gaussian,
             "n_searched": len(task.searched),
         },
         sides[best],
@@ -232,9 +244,11 @@ def try_split(
         room = max(MAX_ROTATED // 2, loadable_values() // max(n_features, MAX_SEARCHED))
         count = min(n_samples // 2, MAX_SEARCHED, room)
         searched, held_out = map(np.sort, np.split(rng.permutation(n_samples), [count]))
-    with single_threaded_libraries():
-        searched, group = load_searched(matrix, searched, engine)
-        if group is None:
-            return None
-        task = _Task(matrix, searched, group, engine, allowance, rng)
-        return _on_held_out(task, held_out) if len(held_out) else _by_rotation(task)
+    n_values = len(searched) * n_features
+    small = n_values < _LEAST_DEVICE_VALUES
+    engine = engine.on_host() if small else engine.with_room(BYTES_PER_VALUE * n_values)
+    searched, group = load_searched(matrix, searched, engine)
+    if group is None:
+        return None
+    task = _Task(matrix, searched, group, engine, allowance, rng)
+    return _on_held_out(task, held_out) if len(held_out) else _by_rotation(task)
