@@ -18,13 +18,19 @@ from hdclust_gpu.screening.pairs import (
     score_pairs,
 )
 from hdclust_gpu.screening.scores import score_cosci
-from hdclust_gpu.screening.selection import Pairs, Selection, benjamini_hochberg, least_selected
+from hdclust_gpu.screening.selection import (
+    Pairs,
+    Selection,
+    benjamini_hochberg,
+    keep_all,
+    least_selected,
+)
 from hdclust_gpu.screening.spread_scores import SpreadScores, score_spread
 from hdclust_gpu.screening.ties import spreading_seed
 
 #: The paper's threshold is the least that detects nothing in 100 samples of Gaussian noise.
 SIMULATED_LEVEL = 0.01
-MAX_PAIR_VALUES = 1e11
+MAX_PAIR_VALUES = 1e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +162,7 @@ def apply_threshold(
             f"With {n_samples:,} sample(s), no COSCI score is rare under Gaussian noise, so all "
             "features are kept. Pass a number as the threshold to select some."
         )
-        return Selection(scores, pvalues, np.ones(len(scores), dtype=bool), 0.0, "all")
+        return keep_all(scores, pvalues)
 
     cut = float(threshold) if rule == "fixed" else least_selected(entries, passed)
     if rule == "simulated":

@@ -55,13 +55,13 @@ def check_cost(n_candidates: int, n_samples: int, max_values: float) -> None:
     each = len(DIRECTIONS) * n_samples
     if n_pairs * each > max_values:
         seconds = n_pairs * each * _SECONDS_PER_VALUE
-        time = f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:.2g} minutes"
+        unit, size = ("hours", 3600) if seconds > 7200 else ("minute(s)", 60)
         fitting = int((1 + np.sqrt(1 + 8 * max_values / each)) / 2)
         raise InputError(
             f"The {n_pairs:,} pairs of {n_candidates:,} features need {n_pairs * each:.1e} "
-            f"projected values, roughly {time} on one core, and max_pair_values is "
-            f"{max_values:.1e}. Restrict candidates to at most {fitting:,} features, or raise "
-            "max_pair_values."
+            f"projected values, roughly {max(1, seconds / size):,.0f} {unit} on one core, and "
+            f"max_pair_values is {max_values:.1e}. Restrict candidates to at most {fitting:,} "
+            "features, or raise max_pair_values."
         )
     require_memory(
         16 * n_candidates * n_samples + _BYTES_PER_PAIR * n_pairs,

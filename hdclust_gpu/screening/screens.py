@@ -1,14 +1,12 @@
 """The three screens as plain functions of a matrix and an engine. Each returns a `Selection`."""
 
-import numpy as np
-
 from hdclust_gpu.backend import Engine, Matrix, Seed
 from hdclust_gpu.errors import check_number, warn
 from hdclust_gpu.screening.cosci import screen_cosci
 from hdclust_gpu.screening.dip import dip_pvalue, feature_dips
 from hdclust_gpu.screening.ks_threshold import check_ks_rule, select_by_ks
 from hdclust_gpu.screening.scores import score_ks
-from hdclust_gpu.screening.selection import Selection, benjamini_hochberg, least_selected
+from hdclust_gpu.screening.selection import Selection, benjamini_hochberg, keep_all, least_selected
 from hdclust_gpu.screening.spread_scores import score_spread
 from hdclust_gpu.screening.ties import spreading_seed
 
@@ -23,6 +21,9 @@ def screen_ks(
     """Select the features that look least normal, as IF-PCA does."""
     check_ks_rule(normalize, threshold)
     selection = select_by_ks(score_ks(matrix, engine), matrix.shape[0], normalize, threshold)
+    if matrix.shape[0] == 1:
+        warn("One sample cannot be screened, so all features are kept.")
+        return keep_all(selection.scores, selection.pvalues)
     return selection.warn_if_empty("The KS screen", "It needs a lower threshold, or varying data.")
 
 
@@ -47,7 +48,7 @@ def screen_dip(
             f"The dip test needs at least {_MIN_DIP_SAMPLES} samples, but X has {n_samples}, "
             "so all features are kept."
         )
-        return Selection(dips, pvalues, np.ones(len(dips), dtype=bool), 0.0, "all")
+        return keep_all(dips, pvalues)
     support = benjamini_hochberg(pvalues, dips > 0, fdr)
     selection = Selection(dips, pvalues, support, least_selected(dips, support), "fdr")
     return selection.warn_if_empty("The dip screen", "Raise fdr, or try COSCI or the KS screen.")

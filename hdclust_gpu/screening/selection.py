@@ -73,6 +73,11 @@ class Selection:
         return self
 
 
+def keep_all(scores: np.ndarray, pvalues: np.ndarray) -> Selection:
+    """The answer on too few samples: every feature that varies, or every one if none does."""
+    return Selection(scores, pvalues, (scores > 0) | ~scores.any(), 0.0, "all")
+
+
 def least_selected(scores: np.ndarray, support: np.ndarray) -> float:
     return float(scores[support].min(initial=np.inf))
 

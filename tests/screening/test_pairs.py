@@ -90,7 +90,7 @@ def test_bad_candidates_are_refused(candidates):
 
 def test_a_search_too_large_is_refused_before_any_value_is_read():
     X = np.broadcast_to(np.nan, (5000, 20_000))
-    with pytest.raises(hd.InputError, match=r"199,990,000 pairs.*hours.*at most 2,236 features"):
+    with pytest.raises(hd.InputError, match=r"199,990,000 pairs.*hours.*at most 707 features"):
         hd.COSCI(pairs=True).fit(X)
     with limit_memory("1GB"), pytest.raises(hd.InputError, match=r"memory.*Restrict candidates"):
         hd.COSCI(pairs=True, max_pair_values=np.inf).fit(X)

@@ -168,7 +168,10 @@ def test_an_empty_selection_warns_and_transforms_to_no_columns(selector, X):
 @pytest.mark.parametrize("make", SELECTORS)
 def test_too_few_samples_warn_and_keep_everything(make, X):
     with pytest.warns(hd.HdclustWarning, match="kept"):
-        assert make().fit(X[:2]).support_.all()
+        assert make().fit(X[:1]).support_.all()
+    with pytest.warns(hd.HdclustWarning, match="kept"):
+        support = make().fit(np.column_stack([X[:2], [7, 7]])).support_
+    assert support.tolist() == [True] * 300 + [False]
 
 
 @pytest.mark.parametrize(

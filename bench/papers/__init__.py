@@ -1,0 +1,1 @@
+"""The tables of the COSCI and IF-PCA papers, beside ours: python -m bench.papers."""
