@@ -26,7 +26,7 @@ _MAPS = (lambda x: np.sqrt(np.abs(x)), np.exp, np.square, np.positive)
 
 
 def _component(rng: np.random.Generator, size: int, mean: np.ndarray, heavy: bool) -> np.ndarray:
-    """A normal, or a t with 5 degrees of freedom, whose scale has random axes of variance 1 to 3."""
+    """A normal, or a t with 5 degrees of freedom, on random axes of variance 1 to 3."""
     axes = np.linalg.qr(rng.standard_normal((_BLOCK, _BLOCK)))[0]
     X = rng.standard_normal((size, _BLOCK)) * np.sqrt(rng.uniform(1, 3, _BLOCK)) @ axes.T
     return mean + (X / np.sqrt(rng.chisquare(5, (size, 1)) / 5) if heavy else X)

@@ -121,10 +121,9 @@ def test_the_papers_mixture():
     assert adjusted_rand_score(components, fit(X, n_iter=5).labels_) >= 0.95
 
 
-@pytest.mark.filterwarnings("ignore:SCAMP found")
 def test_the_run_off_marks_split_votes_as_uncertain():
-    X = np.random.default_rng(0).random((300, 12))
-    model = fit(X, alpha=0.5, vote="runoff", n_candidates=20)
+    X = make_scamp_mixture(400, random_state=0)[0][:, :12]
+    model = fit(X, alpha=0.6, min_cluster_size=10, vote="runoff", n_candidates=20)
     np.testing.assert_array_equal(model.labels_ < 0, model.confidence_ < 0.2)
     assert model.doubtful_share_ >= np.mean(model.labels_ < 0) > 0
     assert len(set(model.cluster_names_)) == model.n_clusters_ == model.labels_.max() + 1

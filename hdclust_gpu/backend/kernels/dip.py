@@ -5,6 +5,8 @@ the modal interval shrinks to where these hulls are farthest apart, and the dip 
 largest gap between the points and the hull on the flanks that were dropped.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hdclust_gpu.backend.base import Array
@@ -13,6 +15,8 @@ from hdclust_gpu.backend.kernels import jit, kernel_pair
 _FEW = 12  # A sieve ends at about this many points.
 _ONE = np.uint64(1)  # Unsigned indices spare Numba its test for negative ones.
 
+#: In compiled code this is a cast: it widens an index, or spares a literal its own compilation.
+int64: Any = np.int64
 #: For functions that allocate nothing. Without reference counts, passing a slice is free.
 lean_jit = jit(_nrt=False)
 
@@ -43,7 +47,7 @@ def sieve(x: np.ndarray, side: float, span: float, values: np.ndarray, ranks: np
     before = n
     while True:
         values[kept], ranks[kept] = x[n - 1], n - 1.0
-        count = np.int64(kept) + 1
+        count = int64(kept) + 1
         if count <= _FEW or 4 * count > 3 * before:
             return count
         before, kept = count, _ONE
@@ -62,7 +66,7 @@ def _link(x: np.ndarray, links: np.ndarray, point: int, neighbour: int) -> None:
     """Link `point` to its neighbour on the hull of itself and the points beyond `neighbour`."""
     value = x[np.uint64(point)]
     while True:
-        beyond = np.int64(links[np.uint64(neighbour)])
+        beyond = int64(links[np.uint64(neighbour)])
         middle = x[np.uint64(neighbour)]
         near = (value - middle) * (neighbour - beyond)
         if near < (middle - x[np.uint64(beyond)]) * (point - neighbour) or beyond == neighbour:
@@ -78,11 +82,11 @@ def _link_survivors(x: np.ndarray, side: int, floats: np.ndarray, links: np.ndar
     for i in range(len(x)):
         links[i] = -1
     place = 0 if side > 0 else count - 1
-    previous = np.int64(floats[1, place])
+    previous = int64(floats[1, place])
     links[previous] = previous
     for _ in range(count - 1):
         place += side
-        point = np.int64(floats[1, np.uint64(place)])
+        point = int64(floats[1, np.uint64(place)])
         _link(x, links, point, previous)
         previous = point
 
@@ -104,7 +108,7 @@ def _hull(
     count = 0
     while side * (point - end) > 0:
         corners[count] = point
-        point = np.int64(links[np.uint64(point)])
+        point = int64(links[np.uint64(point)])
         count += 1
     corners[count] = end
     return count + 1
@@ -135,11 +139,11 @@ def dip_count(
     n = len(x)
     if n < 4:
         return max(0.5, floor)
-    up, down = np.int64(1), np.int64(-1)
+    up, down = int64(1), int64(-1)
     lower, upper = integers[2], integers[3]
     _link_survivors(x, up, floats, integers[0])
     _link_survivors(x, down, floats, integers[1])
-    low, high, largest = np.int64(0), n - 1, max(1.0, 2 * floor)
+    low, high, largest = int64(0), n - 1, max(1.0, 2 * floor)
     while largest <= 2 * limit:
         n_lower = _hull(x, up, integers[0], high, low, lower)  # Falling.
         n_upper = _hull(x, down, integers[1], low, high, upper)  # Rising.
@@ -161,10 +165,10 @@ def dip_count(
         if new_lower < 0:
             break
         for i in range(new_lower, n_lower - 1):
-            largest = _flank_gap(x, up, np.int64(lower[i + 1]), np.int64(lower[i]), largest)
+            largest = _flank_gap(x, up, int64(lower[i + 1]), int64(lower[i]), largest)
         for j in range(new_upper, n_upper - 1):
-            largest = _flank_gap(x, down, np.int64(upper[j]), np.int64(upper[j + 1]), largest)
-        low, high = np.int64(lower[new_lower]), np.int64(upper[new_upper])
+            largest = _flank_gap(x, down, int64(upper[j]), int64(upper[j + 1]), largest)
+        low, high = int64(lower[new_lower]), int64(upper[new_upper])
     return largest / 2
 
 

@@ -26,7 +26,7 @@ class Columns(NamedTuple):
 def draw_below(key: np.uint64, counter: int, bound: int) -> int:
     """Return draw `counter` of the stream `key`: uniform on the integers below `bound`."""
     bits = scramble(key + np.uint64(counter) * GOLDEN) >> np.uint64(11)
-    return np.int64(np.int64(bits) * 2.0**-53 * bound)
+    return int(np.int64(bits) * 2.0**-53 * bound)
 
 
 @lean_jit
@@ -108,8 +108,11 @@ def restrict(columns: Columns, keep: np.ndarray) -> Columns:
 
 
 @intrinsic
-def _count_bits(context: Any, word: Any) -> Any:
+def _popcount(context: Any, word: Any) -> Any:
     return types.uint64(types.uint64), lambda _, builder, __, words: builder.ctpop(words[0])
+
+
+_count_bits: Any = _popcount  # Callers leave out the context.
 
 
 @lean_jit

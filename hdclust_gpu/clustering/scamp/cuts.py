@@ -6,7 +6,7 @@ import numpy as np
 
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.kernels import jit
-from hdclust_gpu.backend.kernels.dip import dip_count, dip_scratch
+from hdclust_gpu.backend.kernels.dip import dip_count, dip_scratch, int64
 from hdclust_gpu.clustering.scamp.modes import BLOCK, k_medians, three_fit, two_fit
 from hdclust_gpu.clustering.scamp.taut_string import string_cuts
 from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
@@ -47,7 +47,7 @@ def find_cuts(
     count = 0 if short else string_cuts(x, ends)
     if count:
         return count
-    k = np.int64(2)
+    k = int64(2)
     k_medians(x, k, ends)
     if (
         short

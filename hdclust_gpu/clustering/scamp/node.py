@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdclust_gpu.backend.kernels.dip import dip_count, dip_scratch, lean_jit
+from hdclust_gpu.backend.kernels.dip import dip_count, dip_scratch, int64, lean_jit
 from hdclust_gpu.clustering.scamp.columns import set_bit, sorted_ranks
 from hdclust_gpu.clustering.scamp.preference import N_TRAITS, moment_weights, shape_of
 
@@ -119,7 +119,7 @@ def describe(
             read_column(values, ranks, column, rows, work)
             _refine(column, n, np.inf, work)
     while True:  # Only the largest dip has to be exact.
-        top = np.int64(0)
+        top = int64(0)
         for column in range(n_columns):
             if work.bounds[column] > work.bounds[top]:
                 top = column

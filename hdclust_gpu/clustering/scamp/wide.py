@@ -103,7 +103,7 @@ def narrow(matrix: Matrix, engine: Engine, feature_names: Sequence[str], seed: i
 
     if multimodal.any() or not varying.any():
         kept = _top(dips.statistic, multimodal, _MOST_FEATURES) if varying.any() else np.arange(1)
-        narrowed, names = matrix.subset(features=kept), [feature_names[j] for j in kept]
+        narrowed, names = matrix.subset(features=kept), [feature_names[j] for j in kept.tolist()]
         alpha = min(Settings.alpha, 0.5 / len(kept))
         step = (
             f"Kept {len(kept)} of the {p:,} features for SCAMP: {multimodal.sum():,} are "
@@ -112,7 +112,7 @@ def narrow(matrix: Matrix, engine: Engine, feature_names: Sequence[str], seed: i
     else:
         kept = _top(variances if inflated else score_ks(matrix, engine), varying, _POOL)
         pool = matrix.subset(features=kept)
-        scores, names = _components(pool, [feature_names[j] for j in kept], engine)
+        scores, names = _components(pool, [feature_names[j] for j in kept.tolist()], engine)
         narrowed, alpha = as_matrix(scores), Settings.alpha
         step = (
             f"Gave SCAMP {len(names)} principal component{'s' * (len(names) > 1)} of the "
