@@ -33,7 +33,6 @@ _LIKELY = {
     "batch": (r"batch(es)?", r"batch.*|.*batch"),
 }
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*(e\+0[0-9])?)?")
-_CURE = "Name one with --labels-column (column=)."
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +181,11 @@ def _default_column(table: LabelTable, key: int | None, role: str, notes: list[s
     place = next(likely, groups[0] if len(groups) == 1 else None)
     if place is None:
         found = listing((header[p] for p in groups or places), 20)
-        raise InputError(f"Several of its columns could be meant: {found}. {_CURE}")
+        raise InputError(f"Its columns {found} could all be meant. Use --{role}-column (column=).")
     if others := [header[p] for p in groups if p != place]:
         notes.append(
             f"Took the column {quote(header[place])}. Others that group the samples are "
-            f"{listing(others, 8)}; --labels-column chooses one."
+            f"{listing(others, 8)}; --{role}-column chooses one."
         )
     return place
 
@@ -239,7 +238,7 @@ def read_labels(
     annotations = dataset.annotations
     if isinstance(source, str) and source in annotations and not (column and Path(source).exists()):
         if column not in (None, source):
-            raise InputError(f"{quote(source)} is a column already. Leave out --labels-column.")
+            raise InputError(f"{quote(source)} is a column already. Leave out --{role}-column.")
         values = annotations[source]
         return _finish(as_names(values.astype(object).where(values.notna(), "")), source, [])
     if not (path := as_path(source)).exists():

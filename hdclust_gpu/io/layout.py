@@ -114,7 +114,9 @@ class _Head:
         values, places = self.body[:, self.offset], self.body_places[:, self.offset]
         whole = not _has_fraction(values).any()
         varied = mostly_distinct(as_names(self.cells.texts(places)))
-        return self.is_text[self.offset] or (varied and (whole or self.is_quoted(places).all()))
+        return self.is_text[self.offset] or (
+            varied and (whole or bool(self.is_quoted(places).all()))
+        )
 
     def is_quoted(self, places: np.ndarray) -> np.ndarray:
         return self.cells.bytes[self.cells.spans[places, 0] - 1] == ord('"')
@@ -143,7 +145,9 @@ class _Head:
         if self.is_short(row) or not corner:
             if not self.starts_with_names() or self.width - self.offset == 1:
                 return False
-            names = self.cells.values[self.cells.places(row)][self.offset + 1 :]
+            names = np.clip(self.cells.values[self.cells.places(row)], -1e300, 1e300)[
+                self.offset + 1 :
+            ]
             in_order = (np.diff(names) > 0).all() or (np.diff(self.body[:, self.offset]) > 0).all()
             if corner or self.is_text[self.offset] or in_order:
                 return True

@@ -130,7 +130,7 @@ class _Table:
             return invited or (self._mostly_words(0) and mostly_distinct(texts, 0.7))
         if texts is None or np.isnan(values).all() or headings.is_amount_heading(heading):
             return False
-        steps = np.diff(values)
+        steps = np.diff(np.clip(values, -1e300, 1e300))
         if heading == "X":  # R gives this heading to row numbers that it has read back.
             return values[0] == 1 and len(values) > 3 and bool((steps == 1).all())
         if invited and is_whole(values):
