@@ -176,7 +176,8 @@ def wide_rows() -> Iterator[list]:
     for title, X, classes in wide_sets():
         kept = narrow(as_matrix(X), engine, [f"x{j}" for j in range(X.shape[1])], 0)
         runs = [scamp_clusters(kept.matrix, engine, kept.settings, seed).labels for seed in SEEDS]
-        kind = "components" if "component" in kept.step else "features"
+        kind = "component" if "component" in kept.step else "feature"
+        kind += "s" * (len(kept.names) > 1)
         yield [title, len(set(classes)), f"{len(kept.names)} {kind}", *summary(classes, runs)]
 
 

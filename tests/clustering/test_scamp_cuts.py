@@ -7,7 +7,7 @@ import hdclust_gpu as hd
 from hdclust_gpu.backend.kernels.dip import dip_scratch
 from hdclust_gpu.clustering.scamp import modes
 from hdclust_gpu.clustering.scamp.preference import moment_weights, shape_of
-from hdclust_gpu.clustering.scamp.taut_string import string_cuts
+from hdclust_gpu.clustering.scamp.taut_string import kuiper_bound, string_cuts
 from hdclust_gpu.screening.dip_table import null_table
 from tests.naive import scamp as naive
 
@@ -89,6 +89,15 @@ def test_string_equals_the_one_through_every_point(count, smallest, largest):
     ends = np.empty(100, np.int64)
     for x in mixtures(count, smallest, largest):
         assert ends[: string_cuts(x, ends)].tolist() == naive.string_cuts(x)
+
+
+def test_uniform_samples_break_each_kuiper_bound_about_once_in_a_thousand():
+    n, rng = 600, np.random.default_rng(0)
+    rows = np.sort(rng.random((3000, n)))
+    residuals = np.arange(n) - (n - 1) * (rows - rows[:, :1]) / np.ptp(rows, axis=1, keepdims=True)
+    gains = np.array([naive.kuiper_gains(row) for row in residuals])
+    broken = gains > [kuiper_bound(order, n) for order in range(19)]
+    assert 0.0003 < broken.mean() < 0.003
 
 
 def test_string_agrees_with_the_reference(reference):

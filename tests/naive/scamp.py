@@ -77,7 +77,7 @@ def _string(x, radius):
     return np.array(knots), heights
 
 
-def _kuiper_gains(residuals, orders=19):
+def kuiper_gains(residuals, orders=19):
     """What each further interval adds to the largest sum of absolute changes."""
     best, totals = np.zeros(len(residuals)), [0.0]
     for _ in range(orders):
@@ -95,7 +95,7 @@ def string_cuts(x):
     radius = (n - 1) / 2
     while True:
         knots, heights = _string(x, radius)
-        excess = _kuiper_gains(np.arange(n) - np.interp(x, x[knots], heights)) > bounds + 1e-8 * n
+        excess = kuiper_gains(np.arange(n) - np.interp(x, x[knots], heights)) > bounds + 1e-8 * n
         if not excess.any():
             break
         radius = bounds[excess.argmax()] / 2

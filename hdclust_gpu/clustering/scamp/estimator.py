@@ -69,7 +69,7 @@ class SCAMP(ClusterMixin, Estimator):
     --------
     >>> from sklearn.datasets import load_iris
     >>> model = SCAMP(n_iter=100, random_state=0).fit(load_iris(as_frame=True).data)
-    >>> sorted(model.cluster_names_)[1]
+    >>> sorted(model.cluster_names_)[2]
     'petal length (cm) lowest, petal width (cm) lowest'
     """
 
