@@ -17,9 +17,10 @@ _BLUR = 0.55
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A direction through a group: `scores` = `weights` @ the group's `rows`, but for each sample's pull.
+    """A direction through a group, as `weights` on its `rows`, and the samples' `scores`.
 
-    `step` is the most that one step in one feature moves a score.
+    Each score leaves out that sample's pull on the direction. `step` is the most that one step
+    in one feature moves a score.
     """
 
     view: str

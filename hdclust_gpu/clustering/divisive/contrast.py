@@ -51,7 +51,7 @@ def contrast_of(backend: Backend, group: Group, side: np.ndarray) -> Contrast:
     distance = float(_squared_gaps(explained, side[None]).sum())
     shares = explained[0]
     # The most that one of so many unrelated features would explain, and a little.
-    chance = (2.0 * np.log(len(shares)) + 2.0) / len(side)
+    chance = (2.0 * np.log(len(shares)) + 4.0) / len(side)
     falling = np.argsort(-shares, kind="stable")
     clear = shares[falling] >= min(chance, 0.7 * shares.max())
     return Contrast(group.features, group.scales, distance, group.features[falling[clear]])

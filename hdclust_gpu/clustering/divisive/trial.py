@@ -22,7 +22,7 @@ from hdclust_gpu.clustering.divisive.group import (
     loadable_values,
 )
 from hdclust_gpu.clustering.divisive.search import N_CRITERIA, cut_prices, judge
-from hdclust_gpu.clustering.divisive.valley import valley_pvalue
+from hdclust_gpu.clustering.divisive.valley import MIN_SIZE, valley_pvalue
 from hdclust_gpu.clustering.divisive.views import SINGLE
 from hdclust_gpu.findings import Verdict
 from hdclust_gpu.significance.rotation import simulate_until_decided, standardise, tail_pvalues
@@ -93,7 +93,10 @@ class _Standing:
 
 
 def _standing(observed: np.ndarray, replicates: np.ndarray, single: np.ndarray) -> _Standing:
-    """Judge `observed`, which is (evidence, gain) x candidates, by replicates of it."""
+    """Judge `observed`, which is (evidence, gain) x candidates, by replicates of it.
+
+    `single` marks the candidates that are one feature.
+    """
     scores, null = standardise(observed, replicates, _LEAST_SPREADS)
     leads, null = scores.max(axis=0), null.max(axis=(1, 2))
     factors = np.full(len(leads), _OTHERS_FACTOR)
@@ -110,6 +113,12 @@ def _verdict(pvalue: float, cutoff: float, gaussian_pvalue: float, alpha: float)
     return "gradient" if gaussian_pvalue <= alpha else "not significant"
 
 
+def _divides(sides: np.ndarray) -> np.ndarray:
+    """Tell which rows leave a cluster on each side. A cut among blurred scores may not."""
+    sizes = sides.sum(axis=1)
+    return np.minimum(sizes, sides.shape[1] - sizes) >= MIN_SIZE
+
+
 def _choose(pvalues: np.ndarray, cutoffs: np.ndarray, evidence: np.ndarray) -> int:
     """Return the significant candidate with the clearest valley, or else the nearest miss."""
     return int(np.lexsort((-evidence, np.maximum(pvalues / cutoffs, 1.0)))[0])
@@ -122,6 +131,7 @@ def _by_rotation(task: _Task) -> Trial:
     candidates = find_candidates(steady + ranked, group)
     evidence, cuts, gains = task.judged(candidates)
     sides = np.array([candidate.scores for candidate in candidates]) > cuts[:, None]
+    evidence *= _divides(sides)
     observed, cutoffs = np.array([evidence, gains]), task.cutoffs(sides)
     single = np.array([candidate.view == SINGLE for candidate in candidates])
     rotor, seed = make_rotor(engine.backend, group, steady), resolve_seed(task.rng)
@@ -204,6 +214,7 @@ def _on_held_out(task: _Task, held_out: np.ndarray) -> Trial | None:
     fresh = blurred(scores[:, held_out], chosen, task.rng)
     evidence, cuts, _ = judge(np.repeat(fresh, N_CRITERIA, axis=0), cut_prices(len(held_out)))
     sides = np.repeat(scores, N_CRITERIA, axis=0) > cuts[:, None]
+    evidence *= _divides(sides)
     # The bound covers both criteria, so only the directions multiply it.
     pvalues = np.minimum(1.0, len(chosen) * valley_pvalue(evidence))
     cutoffs, gaussian = (

@@ -63,21 +63,24 @@ def _subset_view(backend: Backend, name: str, values: Array, rows: np.ndarray, l
 
 def _module_view(backend: Backend, group: Group, start: np.ndarray) -> View:
     """Rebuild each component from the features that follow it clearly, and drop the noise."""
-    n_features, n_samples = group.values.shape
+    # A few tied features would leave gaps between their values.
     fewest = 32 if group.tied.mean() > 0.1 else 8
     basis = start[np.abs(start).max(axis=1) > 0][:_MODULES]
     for _ in range(_MODULE_ROUNDS):
         loadings = backend.to_host(backend.asarray(basis) @ group.values.T)
         sizes = np.abs(loadings)
+        best = np.partition(sizes, -fewest, axis=1)[:, -fewest:]
         # Unrelated features load like standard normals; the bar rises with the best ones.
-        bar = np.maximum(2.0, 0.6 * np.partition(sizes, -fewest, axis=1)[:, -fewest:].mean(axis=1))
-        bar = np.minimum(bar, np.partition(sizes, -fewest, axis=1)[:, -fewest])
+        bar = np.minimum(np.maximum(2.0, 0.6 * best.mean(axis=1)), best[:, 0])
         weights = np.where(sizes >= bar[:, None], loadings, 0.0)
         scores = backend.to_host(backend.asarray(weights) @ group.values)
         frame, triangle = np.linalg.qr(scores.T)
+        new = np.abs(np.diag(triangle)) > 1e-8 * np.linalg.norm(scores, axis=1)
+        if not new.all():  # Copies of features can make one component repeat the others.
+            weights, (frame, triangle) = weights[new], np.linalg.qr(scores[new].T)
         basis = np.ascontiguousarray(frame.T)
-    weights = np.linalg.lstsq(triangle.T, weights, rcond=1e-10)[0]
-    return View("correlated features", np.arange(n_features), weights, basis)
+    rows = np.arange(len(group.features))
+    return View("correlated features", rows, np.linalg.solve(triangle.T, weights), basis)
 
 
 def steady_views(backend: Backend, group: Group) -> list[View]:
