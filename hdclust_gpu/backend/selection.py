@@ -9,11 +9,12 @@ def select_backend(name: str) -> Backend:
     """Return the backend of that name; "auto" is the GPU if one works, else the CPU."""
     check_choice("backend", name, ("auto", "cpu", "gpu"))
     if name != "cpu":
-        from hdclust_gpu.backend.cuda import open_gpu
+        from hdclust_gpu.backend.cuda import open_gpu, warn_if_broken
 
         try:
             return open_gpu()
         except BackendError:
             if name == "gpu":
                 raise
+        warn_if_broken()
     return CpuBackend()

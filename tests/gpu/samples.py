@@ -19,6 +19,7 @@ def planted(n, n_noise, n_groups=2, n_markers=4):
 
 WIDE, CLASSES = planted(40, 45)
 TALL = planted(120, 2, n_groups=3, n_markers=3)[0]
+SPARSE = TALL * (np.random.default_rng(0).random(TALL.shape) < 0.3)
 _SCATTERED = np.random.default_rng(0).integers(-100, 300, (20, 13)) / 8
 NOISY = np.vstack([planted(60, 2, n_markers=10)[0], _SCATTERED])
 

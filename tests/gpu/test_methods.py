@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import hdclust_gpu as hd
+from hdclust_gpu.backend import Engine, as_matrix, components, open_engine
 from hdclust_gpu.backend.base import on_device, to_host
-from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
+from hdclust_gpu.backend.disk_matrix import copy_by_features
+from hdclust_gpu.significance.profiles import cluster_profiles
+from tests.gpu.samples import CLASSES, FORMS, NOISY, SPARSE, TALL, WIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning")
 
@@ -59,7 +62,10 @@ def sigclust(**options):
 CALLS = {
     "cosci_scores": (WIDE, fields(hd.cosci_scores)),
     "cosci_scores spread": (TALL, fields(hd.cosci_scores, ties="spread")),
+    "cosci_scores with zeros": (SPARSE, fields(hd.cosci_scores)),
     "ks_scores": (WIDE, fields(hd.ks_scores)),
+    "ks_scores with zeros": (SPARSE, fields(hd.ks_scores)),
+    "dip_test with zeros": (SPARSE, fields(hd.dip_test, "statistic", ties="spread")),
     "dip_test": (WIDE, fields(hd.dip_test, "statistic", "pvalue")),
     "dip_test spread": (TALL, fields(hd.dip_test, "statistic", "pvalue", ties="spread")),
     "COSCI": (WIDE, selector(hd.COSCI())),
@@ -130,6 +136,31 @@ def test_data_larger_than_the_device_gives_the_same_answer(ledger, name):
     X, call = CALLS[name]
     ledger.limit = X.nbytes - 1
     assert_same(call(X, "gpu"), on_cpu(name))
+
+
+@pytest.mark.parametrize("route", ["Gram matrix by blocks", "iteration", "iteration in memory"])
+def test_the_routes_of_large_decompositions(gpu, monkeypatch, route):
+    X, call = CALLS["IFPCA wide"]
+    expected = on_cpu("IFPCA wide")
+    monkeypatch.setattr(Engine, "holds", lambda self, matrix: "memory" in route)
+    if "iteration" in route:
+        monkeypatch.setattr(components, "_DIRECT_ORDER", 10)
+    for ours, theirs in zip(call(X, "gpu"), expected, strict=True):
+        assert_allclose(ours, theirs, atol=1e-3)
+
+
+@pytest.mark.parametrize("n_clusters", [3, 100])
+def test_the_means_of_few_and_of_many_clusters(gpu, n_clusters):
+    labels = np.arange(len(TALL)) % (n_clusters + 1) - 1
+    ours, theirs = (
+        cluster_profiles(as_matrix(TALL), labels, open_engine(name)) for name in ("gpu", "cpu")
+    )
+    assert_same(vars(ours).values(), vars(theirs).values())
+
+
+def test_a_matrix_on_disk_streams_to_the_gpu(gpu, tmp_path):
+    stored = copy_by_features([WIDE[:25], WIDE[25:]], 0, WIDE.shape, tmp_path / "features")
+    assert_same(CALLS["IFPCA"][1](stored, "gpu"), on_cpu("IFPCA"))
 
 
 def test_every_public_name_with_a_backend_is_tried():

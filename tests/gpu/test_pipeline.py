@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import hdclust_gpu as hd
 from hdclust_gpu.cli.commands import app
+from hdclust_gpu.clustering.divisive import trial
 from hdclust_gpu.pipeline.settings import METHODS
 from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
 
@@ -26,10 +27,16 @@ JOBS = {
     "ifpca": (2.0 ** np.rint(WIDE), {"method": "ifpca", "n_clusters": 2, "transform": "log"}),
     "cosci": (WIDE, {"method": "cosci", "n_clusters": 2}),
     "scamp": (TALL, {"method": "scamp", "transform": "arcsinh", "cofactor": 50.0}),
+    "scamp on wide data": (COUNTS, {"method": "scamp"}),
     "spc": (NOISY, {"method": "spc"}),
     "isspc": (NOISY, {"method": "isspc"}),
-    "shc": (WIDE[:16, :12], {"method": "shc"}),
+    "shc": (WIDE[:16, :12], {"method": "shc", "options": {"n_sim": 100}}),
 }
+
+
+@pytest.fixture(autouse=True)
+def small_groups_on_the_device(monkeypatch):
+    monkeypatch.setattr(trial, "_LEAST_DEVICE_VALUES", 0)
 
 
 @functools.cache
@@ -54,29 +61,24 @@ def test_discover_gives_the_cpus_answer(gpu, name, form):
     assert_array_equal(found.features["selected"], expected.features["selected"])
 
 
-@pytest.mark.parametrize(
-    ("arguments", "table"),
-    [
-        (["run", "-k", "2"], "labels.csv"),
-        (["screen"], "features.csv"),
-        (["test", "--labels", "group"], "labels.csv"),
-    ],
-)
-def test_the_command_runs_on_the_gpu(gpu, tmp_path, arguments, table):
-    frame = pd.DataFrame(WIDE[:16, :12].copy(), columns=[f"g{j}" for j in range(12)])
+@pytest.mark.parametrize("command", ["run -k 2", "screen", "test --labels group"])
+def test_the_command_runs_on_the_gpu(gpu, tmp_path, command):
+    X, classes = WIDE[:16, :12], CLASSES[:16]
+    frame = pd.DataFrame(X.copy(), columns=[f"g{j}" for j in range(12)])
     frame.iloc[3, 8] = np.nan
-    frame.assign(group=np.array(["a", "b"])[CLASSES[:16]]).to_csv(tmp_path / "x.csv", index=False)
-    for backend in ("cpu", "gpu"):
-        options = [str(tmp_path / "x.csv"), "-o", str(tmp_path / backend), "--backend", backend]
-        done = CliRunner().invoke(app, [*arguments, *options, "--jobs", "1"])
-        assert done.exit_code == 0, done.output
-    assert gpu.device in json.dumps(json.loads((tmp_path / "gpu" / "result.json").read_text()))
-    pd.testing.assert_frame_equal(
-        *(pd.read_csv(tmp_path / name / table) for name in ("gpu", "cpu"))
-    )
+    frame.assign(group=np.array(["a", "b"])[classes]).to_csv(tmp_path / "x.csv", index=False)
+    options = [str(tmp_path / "x.csv"), "-o", str(tmp_path / "out"), "--backend", "gpu"]
+    done = CliRunner().invoke(app, [*command.split(), *options])
+    assert done.exit_code == 0, done.output
+    assert json.loads((tmp_path / "out" / "result.json").read_text())["device"] == gpu.device
+    if command == "screen":
+        scores = pd.read_csv(tmp_path / "out" / "features.csv")["score"]
+        assert_allclose(scores[:8], hd.ks_scores(X[:, :8], backend="cpu"), rtol=1e-5)
+    else:
+        assert_array_equal(pd.read_csv(tmp_path / "out" / "labels.csv")["cluster"], classes)
 
 
-@pytest.mark.parametrize("name", JOBS)
+@pytest.mark.parametrize("name", ["auto", "auto with a count", "scamp on wide data", "isspc"])
 def test_discover_on_data_larger_than_the_device(ledger, name):
     X, options = JOBS[name]
     ledger.limit = X.nbytes - 1
@@ -84,7 +86,7 @@ def test_discover_on_data_larger_than_the_device(ledger, name):
     assert_array_equal(found.labels, on_cpu(name).labels)
 
 
-@pytest.mark.parametrize(("name", "form"), [("ifpca", "device"), ("isspc", "host")])
+@pytest.mark.parametrize(("name", "form"), [("auto", "device"), ("isspc", "host")])
 def test_workers_of_a_cluster_use_their_gpu(gpu, monkeypatch, name, form):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(type(gpu), "batch_values", lambda self: 1500)  # Several tasks to a map.

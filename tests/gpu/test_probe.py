@@ -10,7 +10,7 @@ import pytest
 
 from hdclust_gpu import BackendError
 from hdclust_gpu.backend import open_engine
-from hdclust_gpu.backend.cuda import selfcheck, why_no_gpu
+from hdclust_gpu.backend.cuda import selfcheck
 from hdclust_gpu.backend.cuda.sources import all_kernels
 from hdclust_gpu.cli import doctor
 from tests.gpu.conftest import REAL_GPU
@@ -68,9 +68,13 @@ def hidden_device(cupy, monkeypatch):
 
 
 def forked(cupy, monkeypatch):
-    assert why_no_gpu() is None
-    cupy.cuda.runtime.getDeviceCount = raising(CUDARuntimeError(3))
+    assert open_engine("gpu").backend.name == "gpu"
+    cupy.cuda.runtime.getDevice = raising(CUDARuntimeError(3))
     monkeypatch.setattr(probing, "os", SimpleNamespace(getpid=lambda: -1))
+
+
+def mismatched_driver(cupy, monkeypatch):
+    cupy.cuda.runtime.getDeviceCount = raising(CUDARuntimeError(803))
 
 
 def old_gpu(cupy, monkeypatch):
@@ -109,6 +113,7 @@ SITUATIONS = {
     old_cupy: (r"14\.1\.0 is too old.*\[cuda13\]", 1),
     old_driver: (r"supports CUDA 12\.4.*built for CUDA 13.*driver 580.*\[cuda12\]", 1),
     forked: ("CUDA does not start.*nvidia-smi.*spawn", 1),
+    mismatched_driver: ("CUDA does not start.*803.*restart", 1),
     old_gpu: (r"V100 has compute capability 7\.0.*7\.5 and newer.*\[cuda12\]", 1),
     no_nvrtc: (r"toolkit is missing.*libnvrtc.*\[cuda13\]", 1),
     no_headers: (r"toolkit is missing.*headers.*\[cuda13\]", 1),
@@ -132,20 +137,22 @@ def one_check(monkeypatch):
 
 @pytest.mark.usefixtures("one_check")
 @pytest.mark.parametrize("situation", SITUATIONS, ids=lambda situation: situation.__name__)
-def test_a_problem_is_named_with_its_cure(fake_cupy, monkeypatch, capsys, situation):
+def test_a_problem_is_named_with_its_cure(fake_cupy, monkeypatch, capsys, recwarn, situation):
     words, exit_code = SITUATIONS[situation]
     situation(fake_cupy, monkeypatch)
     with pytest.raises(BackendError, match=words) as refusal:
         open_engine("gpu")
-    assert open_engine("auto").backend.name == "cpu"
-    assert why_no_gpu() in str(refusal.value)
+    why = str(probing.probe())
+    assert why in str(refusal.value)
+    assert [open_engine("auto").backend.name for _ in range(2)] == ["cpu", "cpu"]
+    assert [why in str(caught.message) for caught in recwarn] == [True] * exit_code
     assert doctor.run_doctor() == exit_code
-    assert why_no_gpu() in " ".join(capsys.readouterr().out.split())
+    assert why in " ".join(capsys.readouterr().out.split())
 
 
 def test_auto_chooses_a_gpu_that_works_and_probes_it_once(ledger):
     backend = open_engine("auto").backend
-    assert (backend.name, backend.device, why_no_gpu()) == ("gpu", "Emulated GPU", None)
+    assert (backend.name, backend.device) == ("gpu", "Emulated GPU")
     assert ledger.launches == []
 
 
@@ -184,7 +191,8 @@ from hdclust_gpu.backend import cuda
 for module in pkgutil.iter_modules(cuda.__path__):
     __import__(f"{cuda.__name__}.{module.name}")
 assert not {"cupy", "cupyx", "cuml"} & set(sys.modules)
-print(cuda.probe().broken, cuda.why_no_gpu())
+found = cuda.probe()
+print(found.broken, found)
 """
     assert run_python(code).startswith(
         ("False There is no NVIDIA", "False The NVIDIA driver shows")

@@ -4,10 +4,12 @@ CuPy and cuML are imported inside functions only: a CUDA call at import time wou
 Dask worker on the first GPU.
 """
 
+import functools
+
 from hdclust_gpu.backend.base import Backend
 from hdclust_gpu.backend.cuda.backend import CudaBackend
-from hdclust_gpu.backend.cuda.probe import Gpu, probe
-from hdclust_gpu.errors import BackendError
+from hdclust_gpu.backend.cuda.probe import Gpu, Problem, probe
+from hdclust_gpu.errors import BackendError, warn
 
 
 def open_gpu() -> Backend:
@@ -20,7 +22,8 @@ def open_gpu() -> Backend:
     )
 
 
-def why_no_gpu() -> str | None:
-    """Return why "auto" chooses the CPU, with the cure; None if it chooses the GPU."""
-    found = probe()
-    return None if isinstance(found, Gpu) else str(found)
+@functools.cache
+def warn_if_broken() -> None:
+    """Say, once, why "auto" chose the CPU on a machine that was set up for a GPU."""
+    if isinstance(found := probe(), Problem) and found.broken:
+        warn(f"The work runs on the CPU, because the GPU cannot be used. {found}")

@@ -22,6 +22,7 @@ _CUPY_PACKAGES = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
 _OLDEST_DRIVER = {12: 525, 13: 580}
 _STATUS_NO_DRIVER = {34, 35}  # A stub library; a missing or old driver.
 _STATUS_NO_DEVICE = 100
+_STATUS_NOT_INITIALISED = 3
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,14 @@ def cuda_major(cupy: Any) -> int:
     return cupy.cuda.driver.get_build_version() // 1000
 
 
+def _not_starting(error: Exception) -> Problem:
+    return Problem(
+        f"CUDA does not start ({describe_error(error)}).",
+        "Check that nvidia-smi works, and restart the machine if the driver was updated. "
+        "Start worker processes with 'spawn': CUDA does not survive a fork.",
+    )
+
+
 def _driver_problem(cupy: Any, error: Exception) -> Problem:
     """Explain a failure to count devices. A missing driver and an old one raise the same."""
     status, major = getattr(error, "status", None), cuda_major(cupy)
@@ -123,11 +132,7 @@ def _driver_problem(cupy: Any, error: Exception) -> Problem:
             broken=False,
         )
     if status not in _STATUS_NO_DRIVER:
-        return Problem(
-            f"CUDA does not start ({describe_error(error)}).",
-            "Check that nvidia-smi works, and restart the machine if the driver was updated. "
-            "Start worker processes with 'spawn': CUDA does not survive a fork.",
-        )
+        return _not_starting(error)
     needed = _OLDEST_DRIVER.get(major, f"for CUDA {major}")
     driver = cupy.cuda.runtime.driverGetVersion() if status == 35 else 0
     if driver == 0:
@@ -174,6 +179,8 @@ def _try_device(cupy: Any) -> Gpu | Problem:
 
 def _device_problem(cupy: Any, error: Exception) -> Problem:
     text, major = describe_error(error), cuda_major(cupy)
+    if getattr(error, "status", None) == _STATUS_NOT_INITIALISED:
+        return _not_starting(error)
     if isinstance(error, MemoryError) or re.search("out of memory|ALLOC_FAILED|busy", text):
         return Problem(
             f"The GPU is full or taken ({text}).",

@@ -2,7 +2,7 @@
 
 import sys
 
-from hdclust_gpu.backend.cuda import rapids
+from hdclust_gpu.backend.cuda import rapids, warn_if_broken
 from hdclust_gpu.backend.cuda.probe import _probe
 from tests.gpu.standin import cuml
 from tests.gpu.standin.array import Ledger, ndarray
@@ -12,6 +12,7 @@ from tests.gpu.standin.cupy import make_cupy, make_cupyx
 def forget_gpu():
     """Make the package look for CuPy and cuML afresh."""
     _probe.cache_clear()
+    warn_if_broken.cache_clear()
     rapids._usable_cuml.cache_clear()
 
 

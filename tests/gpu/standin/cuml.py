@@ -1,6 +1,6 @@
 """Stands in for cuML, over scikit-learn, with the arguments that releases 26.6 and 26.10 share.
 
-Signatures and refusals follow cuml/cluster/kmeans.pyx and cuml/decomposition/tsvd.pyx of 26.10.
+Signatures and refusals follow cuml/cluster/kmeans.pyx and cuml/decomposition/tsvd.pyx.
 """
 
 import numpy as np
