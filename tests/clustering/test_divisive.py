@@ -64,7 +64,9 @@ def test_planted_groups_are_found(design):
     found = find(X / X.std(axis=0))
     assert found.labels.max() + 1 == len(design[0])
     assert adjusted_rand_score(classes, found.labels) >= 0.95
-    assert found.support[: (len(design[0]) - 1) * design[2]].sum() >= 0.8 * found.support.sum() > 0
+    markers, others = np.split(found.support, [(len(design[0]) - 1) * design[2]])
+    assert markers.any()
+    assert others.sum() <= 1 + 0.1 * markers.sum()
     check_record(found)
 
 
