@@ -58,6 +58,23 @@ def power_rows() -> Iterator[list[object]]:
         yield [where, size, *(pvalues(30, 1, shift, seed) <= 0.05).sum(axis=1)]
 
 
+def factor_rows() -> Iterator[list[object]]:
+    rng = np.random.default_rng(300)
+    for n, d, k, size in [
+        (60, 500, 1, 1.0),
+        (60, 500, 1, 0.3),
+        (60, 500, 3, 0.5),
+        (300, 20, 1, 1.0),
+    ]:
+        rejections = np.zeros(3, dtype=int)
+        for _ in range(200):
+            X = rng.normal(size=(n, d)) + rng.normal(size=(n, k)) @ rng.normal(0, size, (k, d))
+            tests = [hd.sigclust(X, center=c, n_sim=N_SIM, random_state=rng) for c in (False, True)]
+            split = hd.SHC(n_sim=N_SIM, random_state=rng).fit_predict(X).any()
+            rejections += [*(test.pvalue <= 0.05 for test in tests), split]
+        yield [n, d, k, size, *rejections]
+
+
 def shc_rows() -> Iterator[list[object]]:
     rng = np.random.default_rng(200)
     for n, d, v in [(30, 1000, 1), (30, 1000, 100), (100, 500, 30), (100, 5, 1), (100, 5, 100)]:
@@ -76,4 +93,7 @@ if __name__ == "__main__":
     print_table(["v", "w", *ESTIMATES], level_rows())
     print(f"Rejections of {N_SETS} at 0.05:")
     print_table(["Shift in", "a", *ESTIMATES], power_rows())
+    print("False alarms of 200 on one Gaussian with factors:")
+    header = ["Samples", "Features", "Factors", "Loadings' sd", "Published floor", "Default", "SHC"]
+    print_table(header, factor_rows())
     print_table(["Samples", "Features", "v", "SHC's false alarms of 200"], shc_rows())

@@ -2,12 +2,10 @@
 
 import inspect
 import numbers
-import os
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
 
@@ -23,6 +21,7 @@ class HdclustWarning(UserWarning):
     """The result stands, but the user should know something about it."""
 
 
+_INNER = ("hdclust_gpu.", "sklearn.")
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -41,9 +40,8 @@ def warn(message: str) -> None:
     """Issue an `HdclustWarning` that points at the first caller outside the package."""
     if (messages := _collected.get()) is not None:
         messages.append(message)
-    package = str(Path(__file__).parent) + os.sep
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INNER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, HdclustWarning, stacklevel=level)
 

@@ -137,6 +137,12 @@ class Engine:
         with self._naming_missing(matrix):
             return _add(self._recorded(tasks.halving, items, args, label, add=True))
 
+    def check_finite(self, matrix: Matrix) -> None:
+        """Refuse missing values anywhere in `matrix`, for a step that reads only some of it."""
+        (self if matrix.on_device else self.on_host()).map_features(
+            tasks.positions, matrix, packed=True
+        )
+
     def holds(self, matrix: Matrix) -> bool:
         """Tell whether `load` leaves room to work on the matrix, here and on the backend."""
         room = min(memory_limit(), self.backend.capacity()) // 5

@@ -106,6 +106,10 @@ def block_values(backend: Backend, block: FeatureBlock) -> Array:
     return block.values
 
 
+def positions(backend: Backend, block: FeatureBlock) -> np.ndarray:
+    return block.features
+
+
 def find_missing(backend: Backend, block: FeatureBlock) -> tuple[Array, Array]:
     """Return each feature's number of missing values, and the position of its first."""
     missing = ~backend.xp.isfinite(block.values)

@@ -97,10 +97,6 @@ def _project(backend: Backend, block: FeatureBlock, means: np.ndarray, axes: np.
     return centred.T @ backend.asarray(axes[block.features])
 
 
-def _count_rows(backend: Backend, block: FeatureBlock) -> np.ndarray:
-    return block.features
-
-
 class IFPCA(ClusterMixin, Estimator):
     """Influential features PCA (Jin and Wang 2016).
 
@@ -189,7 +185,7 @@ class IFPCA(ClusterMixin, Estimator):
         After complete linkage this can differ from `labels_` on the samples fitted.
         """
         matrix, engine = self._prepare(X, reset=False)
-        engine.map_features(_count_rows, matrix, packed=True)  # Refuses missing values.
+        engine.check_finite(matrix)
         if len(self._offsets) == 1:
             return np.zeros(matrix.shape[0], dtype=np.int64)
         selected = matrix.subset(features=np.flatnonzero(self.support_))

@@ -19,6 +19,7 @@ from hdclust_gpu.pipeline.prepare import Prepared, prepare
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.pipeline.subject import Subject
+from hdclust_gpu.significance.audit import check_testable
 from hdclust_gpu.significance.profiles import cluster_profiles
 
 _log = logging.getLogger("hdclust_gpu.steps")
@@ -97,6 +98,7 @@ def _check_size(subject: Subject, settings: Settings) -> None:
         from hdclust_gpu.clustering.ifpca import check_cluster_count
 
         check_cluster_count(settings.n_clusters, n_samples)
+        check_testable(settings.n_clusters)
 
 
 def run_job(subject: Subject, settings: Settings, engine: Engine) -> Result:
@@ -118,7 +120,7 @@ def run_job(subject: Subject, settings: Settings, engine: Engine) -> Result:
         warn_of_artefacts(outcome.labels, outcome.splits, prepared.nuisances, subject.batch)
 
     labels, selection = outcome.labels, outcome.selection
-    profiles = cluster_profiles(matrix, labels, engine)
+    profiles = outcome.profiles or cluster_profiles(matrix, labels, engine)
     markers = portrait.find_markers(profiles)
     splits = (portrait.with_drivers(split, profiles) for split in outcome.splits)
     sketch = portrait.draw_sketch(

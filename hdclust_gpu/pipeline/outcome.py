@@ -10,6 +10,12 @@ from hdclust_gpu.backend import Engine, Matrix
 from hdclust_gpu.findings import Split
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.screening.selection import Selection
+from hdclust_gpu.significance.profiles import Profiles
+from hdclust_gpu.significance.tree import TreeTest
+
+#: Up to so many features, IF-PCA does not screen and SCAMP's defaults work.
+NARROW = 50
+TREE_OPTIONS = {"covariance": TreeTest.covariance, "n_sim": TreeTest.n_sim}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,10 @@ class Work:
     engine: Engine
     say: Callable[[str], None]
 
+    def tree_test(self, options: dict[str, Any]) -> TreeTest:
+        own = {name: options[name] for name in (*TREE_OPTIONS, "min_size") if name in options}
+        return TreeTest(self.settings.alpha, self.settings.seed, **own)
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -41,3 +51,5 @@ class Outcome:
     cluster_names: tuple[str, ...] = ()
     per_sample: dict[str, np.ndarray] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    #: Of `labels`, if the method has already paid for that pass over the data.
+    profiles: Profiles | None = None

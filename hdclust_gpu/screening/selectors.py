@@ -8,16 +8,12 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from hdclust_gpu.backend import Backend, Engine, FeatureBlock, Matrix, Seed
+from hdclust_gpu.backend import Engine, Matrix, Seed
 from hdclust_gpu.backend.inputs import is_instance
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.screening.cosci import MAX_PAIR_VALUES
 from hdclust_gpu.screening.screens import screen_cosci, screen_dip, screen_ks
 from hdclust_gpu.screening.selection import Selection
-
-
-def _positions(backend: Backend, block: FeatureBlock) -> np.ndarray:
-    return block.features
 
 
 def _take_columns(X: Any, columns: np.ndarray) -> Any:
@@ -53,8 +49,7 @@ class _Selector(SelectorMixin, Estimator):
         """
         matrix, engine = self._prepare(X, reset=False)
         if matrix.in_memory:
-            reader = engine if matrix.on_device else engine.on_host()
-            reader.map_features(_positions, matrix, packed=True)  # Refuses missing values.
+            engine.check_finite(matrix)
         if is_instance(X, "pandas", "DataFrame") and not self._fitted_on_frame:
             X = X.to_numpy()  # Its names would contradict `get_feature_names_out`.
         return _take_columns(X, self.get_support(indices=True))

@@ -17,7 +17,7 @@ from hdclust_gpu.backend import (
 from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.estimator import encode_labels
-from hdclust_gpu.significance.profiles import cluster_profiles
+from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
 from hdclust_gpu.significance.tree import TestedTree, TreeTest, walk_tree
 
 MAX_CLUSTERS = 1000
@@ -57,20 +57,26 @@ def _ward_children(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.array(children, dtype=np.int64).reshape(-1, 2)
 
 
-def assess_clusters(
-    matrix: Matrix, labels: np.ndarray, test: TreeTest, engine: Engine, *, merge: bool
-) -> TestedTree:
-    """Join the clusters 0..K-1 into a tree by their means, and test its splits."""
-    if not 0 <= labels.max() < MAX_CLUSTERS:
+def check_testable(n_clusters: int) -> None:
+    if not 1 <= n_clusters <= MAX_CLUSTERS:
         raise InputError(
-            f"From 1 to {MAX_CLUSTERS:,} clusters can be tested, but the labels name "
-            f"{labels.max() + 1:,}. Check that they are clusters, and not names or measurements."
+            f"From 1 to {MAX_CLUSTERS:,} clusters can be tested, but there are {n_clusters:,}. "
+            "Check that these are clusters, and not names or measurements."
         )
-    profiles = cluster_profiles(matrix, labels, engine)
+
+
+def join_by_means(profiles: Profiles) -> np.ndarray:
+    """Return the children of each node in a tree of the clusters, as `walk_tree` takes them."""
     means = profiles.offsets * profiles.deviations[:, None]
     with single_threaded_libraries():
-        children = _ward_children(means.T @ means, profiles.sizes)
-    return walk_tree(matrix, children, labels, test, engine, merge=merge)
+        return _ward_children(means.T @ means, profiles.sizes)
+
+
+def audit_codes(matrix: Matrix, codes: np.ndarray, test: TreeTest, engine: Engine) -> TestedTree:
+    """Join the clusters 0..K-1 into a tree by their means, and merge below each failed split."""
+    check_testable(codes.max() + 1)
+    children = join_by_means(cluster_profiles(matrix, codes, engine))
+    return walk_tree(matrix, children, codes, test, engine)
 
 
 def audit_clusters(
@@ -113,7 +119,7 @@ def audit_clusters(
     codes, names = encode_labels(labels, matrix.shape[0], noise=True)
     test = TreeTest(alpha, resolve_seed(random_state), covariance, n_sim)
     engine = open_engine(backend, n_jobs, progress, matrix)
-    tree = assess_clusters(matrix, codes, test, engine, merge=True)
+    tree = audit_codes(matrix, codes, test, engine)
 
     under = [(name,) for name in names]
     for left, right in zip(tree.nodes["left"], tree.nodes["right"], strict=True):

@@ -38,6 +38,7 @@ class SigClustResult:
     eigenvalues : ndarray of shape (n_features,)
         Variances of the null, falling.
     noise_variance : float
+        From the MAD of all values; lower where "soft" had to lower its floor.
     labels : ndarray of shape (n_samples,)
         The split that was tested: 0 for the larger side, 1 for the other.
     covariance : str
@@ -80,9 +81,9 @@ def centre_and_estimate(
     backend = engine.with_room(centred.nbytes + 40 * min(centred.shape) ** 2).backend
     with single_threaded_libraries():
         sample = sample_eigenvalues(backend, backend.asarray(centred))
-    found = estimate_spectrum(sample, noise, covariance)
+    found = estimate_spectrum(sample, noise, covariance, n_samples, guard=center)
     padded = np.pad(found.eigenvalues, (0, n_features - len(sample)))
-    return centred, Spectrum(padded, noise, found.covariance)
+    return centred, Spectrum(padded, found.noise_variance, found.covariance)
 
 
 def _checked_covariance(covariance: Any, n_features: int) -> str | np.ndarray:
@@ -151,7 +152,8 @@ def sigclust(
         Gaussian replicates.
     center : bool
         Centre each feature before estimating the noise level. Without it, differences between
-        feature means count as noise and single Gaussians are rejected.
+        feature means count as noise and single Gaussians are rejected. False gives the
+        published estimate, which also lacks the guard against a floor that is too high.
     weight : float from 0 to 0.5
         Divides each side's sums of squares by this power of its size, which gives a rare
         cluster a say (Keefe and Marron 2025). At 0.5, heavy tails pass for a rare cluster.

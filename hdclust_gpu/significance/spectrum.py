@@ -9,6 +9,8 @@ from hdclust_gpu.backend import Array, Backend
 ESTIMATES = ("soft", "hard", "sample")
 _NORMAL_MAD = 0.6744897501960817
 _SHIFT_STEPS = 100
+_FLOOR_STEPS = 0.95 ** np.arange(1, 90)
+_SHORTFALL = 0.75  # Standard errors; the spread of the replicates makes up for so much.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +62,32 @@ def soft_threshold(sample: np.ndarray, noise: float) -> np.ndarray | None:
     return np.maximum(sample - shifts[first_share.argmax()], noise)
 
 
-def estimate_spectrum(sample: np.ndarray, noise: float, covariance: str) -> Spectrum:
+def _guarded(soft: np.ndarray, sample: np.ndarray, noise: float, n_samples: int) -> Spectrum:
+    """Lower the floor if it leaves the first eigenvalue too small a share of the variance.
+
+    The MAD also counts variance that features share. The published floor is then too high and
+    the null too round, so that one long Gaussian is rejected.
+    """
+    # The sample's share less its bias, which is the mean of the other n - 2 eigenvalues.
+    share = sample[0] / sample.sum()
+    share -= (1 - share) / (n_samples - 2)
+    standard_error = share * (1 - share) * np.sqrt(2 / n_samples)
+    if soft[0] / soft.sum() >= share - _SHORTFALL * standard_error:
+        return Spectrum(soft, noise, "soft")
+    for floor in noise * _FLOOR_STEPS:
+        lowered = soft_threshold(sample, floor)
+        if lowered is not None and lowered[0] / lowered.sum() >= share:
+            return Spectrum(lowered, float(floor), "soft")
+    return Spectrum(sample, noise, "sample")
+
+
+def estimate_spectrum(
+    sample: np.ndarray, noise: float, covariance: str, n_samples: int, *, guard: bool
+) -> Spectrum:
     """Threshold the `sample` eigenvalues; "soft" falls back on "sample" where it has no root."""
     if covariance == "hard":
         return Spectrum(np.maximum(sample, noise), noise, "hard")
     soft = soft_threshold(sample, noise) if covariance == "soft" else None
-    return Spectrum(sample, noise, "sample") if soft is None else Spectrum(soft, noise, "soft")
+    if soft is None:
+        return Spectrum(sample, noise, "sample")
+    return _guarded(soft, sample, noise, n_samples) if guard else Spectrum(soft, noise, "soft")

@@ -59,7 +59,7 @@ def test_wide_data_is_screened_down_to_its_markers(method, n_clusters):
     result = hd.discover(X, n_clusters, method=method, random_state=0)
     assert adjusted_rand_score(groups, result.labels) > 0.95
     assert result.features["selected"][:30].sum() >= 25
-    assert result.features["selected"][30:].mean() < 0.5
+    assert result.features["selected"][30:].mean() < 0.1
 
 
 def test_tall_flat_noise_is_tested_rather_than_cut_up():

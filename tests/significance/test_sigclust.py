@@ -50,6 +50,20 @@ def test_holds_its_level_when_features_have_different_means():
     assert rejections(center=False, covariance="hard") >= 36
 
 
+@pytest.mark.parametrize(("n_samples", "n_features"), [(40, 200), (200, 20)])
+def test_holds_its_level_when_all_features_share_a_factor(n_samples, n_features):
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(60, n_samples, 1)) * rng.normal(size=(60, 1, n_features))
+    sets = factors + rng.normal(size=factors.shape)
+
+    def rejections(center):
+        tests = (hd.sigclust(X, center=center, n_sim=59, random_state=rng) for X in sets)
+        return sum(test.pvalue <= 0.05 for test in tests)
+
+    assert rejections(True) <= 6
+    assert rejections(False) >= 25  # The published floor.
+
+
 @pytest.mark.parametrize("optimizer", ["batched", "kmeans"])
 def test_iris_has_no_soft_root_and_setosa_stands_apart(optimizer):
     X, species = load_iris(return_X_y=True)
