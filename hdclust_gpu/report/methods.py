@@ -148,7 +148,7 @@ def _clustering(findings: Findings, settings: dict[str, Any]) -> str:
         )
     if method == "audit":
         return (
-            "The given clusters were joined into a tree by Ward's criterion, and those below a "
+            "The given clusters were joined into a tree by their means, and those below a "
             f"split that was not significant were merged, which left {found}."
         )
     how = {

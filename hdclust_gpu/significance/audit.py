@@ -21,6 +21,7 @@ from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
 from hdclust_gpu.significance.tree import TestedTree, TreeTest, walk_tree
 
 MAX_CLUSTERS = 1000
+_N_STARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,21 +41,54 @@ class AuditResult:
     nodes: pd.DataFrame
 
 
-def _ward_children(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Join clusters by Ward's rule. SciPy's takes no sizes, and puts a stray few at the root."""
-    lengths = gram.diagonal()
-    sizes = sizes.astype(float)
-    costs = (lengths[:, None] + lengths - 2 * gram) / (1 / sizes[:, None] + 1 / sizes)
-    np.fill_diagonal(costs, np.inf)
-    nodes, children = np.arange(len(sizes)), []
-    for node in range(len(sizes), 2 * len(sizes) - 1):
-        i, j = np.unravel_index(costs.argmin(), costs.shape)
-        children.append((nodes[i], nodes[j]))
-        joined = (sizes[i] + sizes) * costs[i] + (sizes[j] + sizes) * costs[j] - sizes * costs[i, j]
-        costs[i] = costs[:, i] = joined / (sizes[i] + sizes[j] + sizes)
-        costs[j] = costs[:, j] = np.inf
-        nodes[i], sizes[i] = node, sizes[i] + sizes[j]
-    return np.array(children, dtype=np.int64).reshape(-1, 2)
+def _improve(products: np.ndarray, sizes: np.ndarray, side: np.ndarray) -> float:
+    """Move single clusters across while that helps; return the sum of squares between the sides.
+
+    `products` holds the inner products of the clusters' centred sums.
+    """
+    total = sizes.sum()
+    while True:
+        signs, inner = 1.0 - 2 * side, products @ side
+        counts = np.append(sizes @ side + signs * sizes, sizes @ side)
+        squares = side @ inner + np.append(2 * signs * inner + products.diagonal(), 0.0)
+        pairs = counts * (total - counts)
+        between = np.where(pairs > 0, squares * total / np.maximum(pairs, 1), -1.0)
+        best, move = between[-1], between.argmax()
+        if between[move] <= best + 1e-9 * abs(best):
+            return best
+        side[move] ^= True
+
+
+def _best_sides(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Divide clusters in two by 2-means, starting from their leading components."""
+    centring = np.eye(len(sizes)) - sizes / sizes.sum()
+    centred = centring @ gram @ centring.T
+    roots = np.sqrt(sizes)
+    axes = np.linalg.eigh(centred * np.outer(roots, roots))[1][:, ::-1][:, :_N_STARTS]
+    starts = [axis * axis[np.abs(axis).argmax()] > 0 for axis in axes.T]
+    products = centred * np.outer(sizes, sizes)
+    side = starts[int(np.argmax([_improve(products, sizes, start) for start in starts]))]
+    return side == side[0]
+
+
+def _divide(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Build the tree from the top, so that each split is the strongest that its clusters allow.
+
+    Joining from below can put unlike clusters together early, and one weak split merges all.
+    """
+    n_leaves = len(sizes)
+    children = np.empty((n_leaves - 1, 2), dtype=np.int64)
+    last = 2 * n_leaves - 2  # Parents get higher numbers than their children, as in SciPy.
+    waiting = [(last, np.arange(n_leaves))] if n_leaves > 1 else []
+    while waiting:
+        node, members = waiting.pop()
+        side = _best_sides(gram[np.ix_(members, members)], sizes[members].astype(float))
+        for place, part in enumerate((members[side], members[~side])):
+            if len(part) > 1:
+                last -= 1
+                waiting.append((last, part))
+            children[node - n_leaves, place] = last if len(part) > 1 else part[0]
+    return children
 
 
 def check_testable(n_clusters: int) -> None:
@@ -69,7 +103,7 @@ def join_by_means(profiles: Profiles) -> np.ndarray:
     """Return the children of each node in a tree of the clusters, as `walk_tree` takes them."""
     means = profiles.offsets * profiles.deviations[:, None]
     with single_threaded_libraries():
-        return _ward_children(means.T @ means, profiles.sizes)
+        return _divide(means.T @ means, profiles.sizes)
 
 
 def audit_codes(matrix: Matrix, codes: np.ndarray, test: TreeTest, engine: Engine) -> TestedTree:

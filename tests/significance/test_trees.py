@@ -7,7 +7,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import hdclust_gpu as hd
 from hdclust_gpu.significance import shc, tree
-from hdclust_gpu.significance.audit import _ward_children
+from hdclust_gpu.significance.audit import _divide
+from tests.naive import significance as naive
 
 
 def groups_of(*sizes, n_features=60, seed=0):
@@ -92,7 +93,21 @@ def test_a_large_group_is_tested_on_a_stated_subsample(monkeypatch):
     assert (root["size"], root["n_tested"], root["verdict"]) == (300, 50, "significant")
 
 
-def test_joining_clusters_of_one_sample_each_is_wards_linkage():
-    X = np.random.default_rng(0).normal(size=(15, 4))
-    children = np.sort(_ward_children(X @ X.T, np.ones(15)), axis=1)
-    np.testing.assert_array_equal(children, hierarchy.ward(X)[:, :2])
+@pytest.mark.parametrize("seed", range(5))
+def test_the_root_is_the_best_split_of_the_clusters(seed):
+    rng = np.random.default_rng(seed)
+    means, sizes = rng.normal(size=(7, 5)), rng.integers(1, 9, 7)
+    under = [[leaf] for leaf in range(7)]
+    for left, right in (children := _divide(means @ means.T, sizes)):
+        under.append(under[left] + under[right])
+    assert sorted(under[-1]) == list(range(7))
+
+    def index(side):
+        return naive.cluster_index(np.repeat(means, sizes, axis=0), np.repeat(side, sizes))
+
+    best = min(map(index, (np.arange(1, 64)[:, None] >> np.arange(7)) & 1))
+    assert index(np.isin(range(7), under[children[-1, 0]])) == pytest.approx(best)
+
+
+def test_clusters_with_equal_means_still_form_a_tree():
+    assert sorted(_divide(np.zeros((4, 4)), np.ones(4)).ravel()) == list(range(6))
