@@ -27,6 +27,7 @@ GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_MAX_REMARKS = 10**6
 _MAX_LINE = 2**27
 _MAX_EMPTY_LINES = 2**23
 
@@ -204,6 +205,14 @@ def cell_blocks(blocks: Iterable[bytes], dialect: Dialect) -> Iterator[Cells]:
 def rows_of(blocks: Iterator[Cells]) -> Iterator[tuple[Cells, int]]:
     """Yield rows one by one. The blocks that are not reached stay in `blocks`."""
     return ((cells, row) for cells in blocks for row in range(len(cells)))
+
+
+def check_remarks(n_remarks: int) -> None:
+    """Refuse comment lines without end."""
+    if n_remarks > _MAX_REMARKS:
+        raise InputError(
+            f"More than {_MAX_REMARKS:,} of its lines start with #, so it is no table."
+        )
 
 
 def check_progress(n_pending: int, line: int, n_rows: int) -> None:

@@ -9,7 +9,14 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import GROUPED, NO_SEPARATOR, Cells, Dialect, check_progress
+from hdclust_gpu.io.cells import (
+    GROUPED,
+    NO_SEPARATOR,
+    Cells,
+    Dialect,
+    check_progress,
+    check_remarks,
+)
 from hdclust_gpu.io.names import caution, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.scan import EMPTY
@@ -34,6 +41,7 @@ def take_head(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
             for match in islice(matches, _HEAD_LINES - n_lines):
                 end, n_lines = searched + match.end(), n_lines + 1
         if n_lines >= (_HEAD_LINES if len(text) < _LONG_HEAD else 3):
+            check_remarks(text.count(b"\n#", 0, end) or text.count(b"\r#", 0, end))
             require_memory(60 * end, "Looking at its first lines")
             return bytes(text[:end]) + b"\n", chain([bytes(text)], blocks)
         check_progress(len(text) - end, n_lines + 1, n_lines)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import WORD, Cells
+from hdclust_gpu.io.cells import WORD, Cells, check_remarks
 from hdclust_gpu.io.layout import Layout
 from hdclust_gpu.io.names import BYTES_PER_NAME, quote
 from hdclust_gpu.io.options import option
@@ -16,7 +16,6 @@ from hdclust_gpu.io.scan import OTHER
 _NUMBER_LIKE = re.compile(r"[-+(<>=~$€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%)$€£\s-]*")
 # So many columns with words are one bad row or a wrong dialect, not annotations.
 _MAX_MIXED_COLUMNS = 1000
-_MAX_REMARKS = 10**6
 
 
 @dataclass
@@ -80,10 +79,7 @@ def _body_rows(cells: Cells, grid: Grid) -> np.ndarray:
         wrong[~wrong] = cells.kinds[margin].any(axis=1)
     remarks = wanted & cells.is_comment & (wrong | (cells.filled == 1)) & (layout.width > 1)
     grid.n_remarks += int(np.count_nonzero(remarks))
-    if grid.n_remarks > _MAX_REMARKS:
-        raise InputError(
-            f"More than {_MAX_REMARKS:,} of its lines start with #, so it is no table."
-        )
+    check_remarks(grid.n_remarks)
     wanted &= ~remarks
     if (wanted & wrong).any():
         row = int(np.argmax(wanted & wrong))

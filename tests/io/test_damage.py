@@ -151,6 +151,11 @@ def test_a_gzip_that_unpacks_without_end(read_text, start, unit):
     assert caught.value.__cause__ is None
 
 
+def test_endless_comments_above_a_table_are_refused_as_such(read_text):
+    with pytest.raises(InputError, match="start with #"):
+        read_text(gzip.compress(b"#\n" * 2**20) * 2000, max_memory="2GB")
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
