@@ -7,11 +7,12 @@ number. Every step beyond the counts errs upward, so that small p-values can be 
 import functools
 from bisect import bisect_left
 from dataclasses import dataclass
-from importlib.resources import files
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
+
+from hdclust_gpu.tables import read_table
 
 _CONFIDENCE = 0.99
 _FEW_DRAWS = 20  # A tail with fewer draws in it is not resolved.
@@ -36,11 +37,9 @@ class _Row:
 
 @functools.cache
 def _rows() -> list[_Row]:
-    with (files("hdclust_gpu") / "tables" / "cosci.npz").open("rb") as file:
-        stored = np.load(file)
-        sizes, counts = stored["sizes"].tolist(), stored["counts"]
+    stored = read_table("cosci")
     rows = []
-    for size, row in zip(sizes, counts, strict=True):
+    for size, row in zip(stored["sizes"].tolist(), stored["counts"], strict=True):
         tail = np.append(np.cumsum(np.trim_zeros(row, "b")[::-1])[::-1], 0)
         missed = tail[0] - tail
         upper = betaincinv(tail + 1, np.maximum(missed, 1), _CONFIDENCE)  # Clopper and Pearson.

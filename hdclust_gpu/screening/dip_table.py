@@ -2,10 +2,11 @@
 
 import functools
 from dataclasses import dataclass
-from importlib import resources
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from hdclust_gpu.tables import read_table
 
 #: Beyond a table, log p falls by this much per unit of the squared statistic. For the dip the
 #: rate tends to 16, the least energy of a Brownian bridge with two modes; less is cautious.
@@ -64,6 +65,4 @@ class NullTable:
 @functools.cache
 def null_table(name: str) -> NullTable:
     """Load "dip", "dip2" or "dip3", which tools/make_dip_table.py simulates."""
-    path = resources.files("hdclust_gpu") / "tables" / f"{name}.npz"
-    with path.open("rb") as file, np.load(file) as arrays:
-        return NullTable(arrays["sizes"], arrays["log_levels"], arrays["quantiles"])
+    return NullTable(**read_table(name))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdclust_gpu.errors import check_choice, check_number, warn
-from hdclust_gpu.screening.null_table import load_table
+from hdclust_gpu.screening.ks_null import ks_table
 from hdclust_gpu.screening.selection import Selection
 
 _NULL_LEVELS = (np.arange(20_000) + 0.5) / 20_000
@@ -31,7 +31,7 @@ def ks_pvalues(scores: np.ndarray, n_samples: int, normalize: str | None) -> np.
 
     Scores with no spread cannot be matched, and are taken as they are.
     """
-    table = load_table("ks")
+    table = ks_table()
     if normalize is not None:
         centre, spread = _centre_and_spread(scores, normalize)
         if spread > 1e-12 * centre:

@@ -10,13 +10,13 @@ import numpy as np
 
 from hdclust_gpu.backend.base import Array
 from hdclust_gpu.backend.kernels import jit, kernel_pair
+from hdclust_gpu.backend.kernels.splitmix import GOLDEN, scramble, uniform
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LAYERS = 1024
 
 
 def _ziggurat() -> np.ndarray:
-    """Return the falling widths of layers of equal area under exp(-x^2 / 2); [1] starts the tail."""
+    """Return falling widths of layers of equal area under exp(-x^2 / 2); [1] starts the tail."""
 
     def stack(tail: float) -> list[float]:
         height = math.exp(-0.5 * tail**2)
@@ -37,19 +37,6 @@ _WIDTHS = _ziggurat()
 
 
 @jit(inline="always")
-def _mix(state: np.uint64) -> np.uint64:
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
-
-
-@jit(inline="always")
-def _uniform(state: np.uint64) -> float:
-    """A uniform draw strictly between 0 and 1."""
-    return (np.int64(_mix(state) >> np.uint64(12)) + 0.5) * 2.0**-52
-
-
-@jit(inline="always")
 def _propose(bits: np.uint64, widths: np.ndarray) -> tuple[float, np.uint64]:
     layer = bits & np.uint64(_LAYERS - 1)
     return (np.int64(bits) >> 11) * 2.0**-52 * widths[layer], layer
@@ -59,29 +46,29 @@ def _propose(bits: np.uint64, widths: np.ndarray) -> tuple[float, np.uint64]:
 def _normal(state: np.uint64, widths: np.ndarray) -> float:
     """The normal that belongs to `state`; rejected proposals continue in a side stream."""
     while True:
-        bits = _mix(state)
+        bits = scramble(state)
         x, layer = _propose(bits, widths)
         inner = widths[layer + np.uint64(1)]
         if abs(x) < inner:
             return x
-        state = bits + _GOLDEN
+        state = bits + GOLDEN
         if layer == 0:
             while True:
-                beyond = -math.log(_uniform(state)) / inner
-                if -2 * math.log(_uniform(state + _GOLDEN)) > beyond**2:
+                beyond = -math.log(uniform(state)) / inner
+                if -2 * math.log(uniform(state + GOLDEN)) > beyond**2:
                     return math.copysign(inner + beyond, x)
-                state += _GOLDEN + _GOLDEN
+                state += GOLDEN + GOLDEN
         bottom, top = math.exp(-0.5 * widths[layer] ** 2), math.exp(-0.5 * inner**2)
-        if bottom + _uniform(state) * (top - bottom) < math.exp(-0.5 * x**2):
+        if bottom + uniform(state) * (top - bottom) < math.exp(-0.5 * x**2):
             return x
-        state += _GOLDEN
+        state += GOLDEN
 
 
 @jit(_nrt=False)
 def _fill(out: np.ndarray, scale: float, state: np.uint64, widths: np.ndarray) -> np.uint64:
     for i in range(len(out)):
-        state += _GOLDEN
-        x, layer = _propose(_mix(state), widths)
+        state += GOLDEN
+        x, layer = _propose(scramble(state), widths)
         if abs(x) >= widths[layer + np.uint64(1)]:
             x = _normal(state, widths)
         out[i] = scale * x
@@ -97,10 +84,10 @@ def _chi(degrees: int, state: np.uint64, widths: np.ndarray) -> float:
     while True:
         x = _normal(state, widths)
         cube = (1 + x / math.sqrt(9 * shift)) ** 3
-        log_uniform = math.log(_uniform(state + _GOLDEN))
+        log_uniform = math.log(uniform(state + GOLDEN))
         if cube > 0 and log_uniform < x**2 / 2 + shift * (1 - cube + math.log(cube)):
             return math.sqrt(2 * shift * cube)
-        state += _GOLDEN + _GOLDEN
+        state += GOLDEN + GOLDEN
 
 
 @jit
@@ -114,14 +101,14 @@ def _draw(
     out: np.ndarray,
 ) -> None:
     for place in range(len(out)):
-        state = _mix(_mix(np.uint64(seed)) + _GOLDEN * np.uint64(first + place + 1))
+        state = scramble(scramble(np.uint64(seed)) + GOLDEN * np.uint64(first + place + 1))
         for row in range(len(scales)):
             state = _fill(out[place, row], scales[row], state, widths)
         for step in range(out.shape[1] - len(scales)):
             line = out[place, len(scales) + step]
-            state += _GOLDEN
+            state += GOLDEN
             line[:step] = 0.0
-            line[step] = floor * _chi(n_floor - step, _mix(state), widths)
+            line[step] = floor * _chi(n_floor - step, scramble(state), widths)
             state = _fill(line[step + 1 :], floor, state, widths)
 
 

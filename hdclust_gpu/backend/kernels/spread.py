@@ -6,23 +6,12 @@ import numpy as np
 
 from hdclust_gpu.backend.base import Array
 from hdclust_gpu.backend.kernels import jit, kernel_pair
-
-#: The increment of the SplitMix64 generator.
-GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-@jit
-def scramble(state: np.uint64) -> np.uint64:
-    """The output function of SplitMix64: draw i of stream k is `scramble(k + i * GOLDEN)`."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
+from hdclust_gpu.backend.kernels.splitmix import GOLDEN, scramble, uniform
 
 
 @jit
 def _exponential(key: np.uint64, counter: int) -> float:
-    bits = scramble(key + np.uint64(counter) * GOLDEN) >> np.uint64(12)
-    return -math.log((np.int64(bits) + 0.5) * 2.0**-52)
+    return -math.log(uniform(key + np.uint64(counter) * GOLDEN))
 
 
 @jit

@@ -8,7 +8,8 @@ from numba.extending import intrinsic
 
 from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.dip import lean_jit
-from hdclust_gpu.backend.kernels.spread import GOLDEN, scramble, spread_ties
+from hdclust_gpu.backend.kernels.splitmix import GOLDEN, scramble
+from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.clustering.scamp.cuts import rise_strictly
 
 _ONE, _SIX, _LOW_BITS = np.uint64(1), np.uint64(6), np.uint64(63)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.dip import lean_jit
-from hdclust_gpu.backend.kernels.spread import GOLDEN, scramble
+from hdclust_gpu.backend.kernels.splitmix import GOLDEN, scramble
 from hdclust_gpu.clustering.scamp.columns import Columns, draw_below
 from hdclust_gpu.clustering.scamp.cuts import MAX_CUTS, find_cuts
 from hdclust_gpu.clustering.scamp.node import (

@@ -1,18 +1,19 @@
-"""Null distributions that depend on the number of samples alone, read from shipped tables."""
+"""The law of the KS score of a normal feature, from a shipped table."""
 
 import functools
 from dataclasses import dataclass
-from importlib.resources import files
 
 import numpy as np
 from scipy.special import ndtr, ndtri
+
+from hdclust_gpu.tables import read_table
 
 _TAIL = 1.0  # The last stretch of normal scores, whose slope continues beyond the table.
 
 
 @dataclass(frozen=True, eq=False)
-class NullTable:
-    """Quantiles of a continuous statistic, interpolated in 1 / sqrt(n) and in normal scores.
+class KSTable:
+    """Quantiles of the score, interpolated in 1 / sqrt(n) and in normal scores.
 
     Attributes
     ----------
@@ -45,8 +46,5 @@ class NullTable:
 
 
 @functools.cache
-def load_table(name: str) -> NullTable:
-    """Return the shipped table `name`, which `tools/make_<name>_table.py` makes."""
-    with (files("hdclust_gpu") / "tables" / f"{name}.npz").open("rb") as file:
-        stored = np.load(file)
-        return NullTable(stored["sizes"], stored["normal_scores"], stored["quantiles"])
+def ks_table() -> KSTable:
+    return KSTable(**read_table("ks"))
