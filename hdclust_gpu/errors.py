@@ -69,3 +69,12 @@ def check_number(name: str, value: Any, low: float, high: float, *, closed: bool
             return
     bounds = f"from {low:g} to {high:g}" if closed else f"above {low:g} and below {high:g}"
     raise InputError(f"{name} must be a number {bounds}, but it is {value!r}.")
+
+
+def check_magnitude(spread: float) -> None:
+    """Raise if values that differ by about `spread` cannot be squared and summed."""
+    if spread and not 1e-140 < spread < 1e140:
+        raise InputError(
+            f"The values differ by about {spread:.0e}, and their squares leave the range of "
+            "floating point. Multiply them by a constant that brings them nearer to 1."
+        )

@@ -263,7 +263,6 @@ def open_engine(
     backend: str = "auto",
     n_jobs: int | None = -1,
     progress: bool | str = "auto",
-    matrix: Matrix | None = None,
 ) -> Engine:
     """Return the engine for the keywords that every public function takes.
 

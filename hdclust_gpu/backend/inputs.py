@@ -1,5 +1,6 @@
 """Turn whatever the user passes as X into a `Matrix`, without copying it."""
 
+import os
 import sys
 from typing import Any
 
@@ -24,13 +25,13 @@ def _check_layout(shape: tuple[int, ...], dtype: np.dtype) -> None:
     # scikit-learn's estimator checks look for some of these phrases.
     if dtype.kind == "c":
         raise InputError("Complex data not supported. Pass the real part or the modulus of X.")
-    if dtype.kind not in "biuf":
-        raise InputError(f"X must hold numbers, but its type is {dtype}. Convert it first.")
     if len(shape) != 2:
         raise InputError(
             f"X must be a matrix of samples x features, but its shape is {shape}. "
             "Reshape your data, with X.reshape(-1, 1) if it is a single feature."
         )
+    if dtype.kind not in "biuf":
+        raise InputError(f"X must hold numbers, but its type is {dtype}. Convert it first.")
     if 0 in shape:
         axis = "sample" if shape[0] == 0 else "feature"
         raise InputError(f"X has 0 {axis}(s) (shape={shape}) while a minimum of 1 is required.")
@@ -56,7 +57,11 @@ def _host_values(X: Any) -> np.ndarray:
         if np.ma.is_masked(X):
             return X.astype(np.float64).filled(np.nan)
         values = np.asarray(X)
-        return values.astype(np.float64) if values.dtype.kind == "O" else values
+        if values.dtype.kind != "O" or values.ndim != 2:
+            return values
+        import pandas as pd
+
+        return np.where(pd.isna(values), np.nan, values).astype(np.float64)
     except ValueError as error:
         raise InputError(f"X must be a rectangular matrix of numbers: {error}") from None
 
@@ -91,6 +96,13 @@ def as_matrix(X: Any) -> Matrix:
     """
     if isinstance(X, Matrix):
         return X
+    if isinstance(X, str | os.PathLike):
+        raise InputError("X must be a matrix, but it is a path. Read the file with read_matrix.")
+    if is_instance(X, "hdclust_gpu.io.dataset", "Dataset"):
+        raise InputError(
+            "Only discover takes what read_matrix returns. Pass its attribute X, after any "
+            "transform; its mask `clustered` leaves out channels such as a cytometer's clock."
+        )
     if is_instance(X, "pandas", "DataFrame"):
         matrix, samples, features = _wrap(_frame_values(X)), X.index, X.columns
     elif is_instance(X, "anndata", "AnnData"):

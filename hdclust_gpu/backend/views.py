@@ -16,7 +16,12 @@ def standardize_rows(backend: Backend, rows: Array) -> tuple[Array, Array]:
     rows -= origin
     offset = rows.mean(axis=1, keepdims=True)
     rows -= offset
-    deviation = xp.sqrt((rows * rows).mean(axis=1, keepdims=True))
+    with np.errstate(over="ignore"):
+        deviation = xp.sqrt((rows * rows).mean(axis=1, keepdims=True))
+    if not ((deviation > 1e-140) & (deviation < 1e140)).all():
+        # The squares may have left the range of floating point.
+        size = xp.maximum(xp.abs(rows).max(axis=1, keepdims=True), 1e-300)
+        deviation = size * xp.sqrt(((rows / size) ** 2).mean(axis=1, keepdims=True))
     deviation = xp.where(deviation > 0, deviation, 1.0)
     rows *= 1.0 / deviation
     return (origin + offset)[:, 0], deviation[:, 0]

@@ -10,6 +10,7 @@ from hdclust_gpu.cli.options import Shared
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.folder import check_folder
 from hdclust_gpu.io.options import Options
+from hdclust_gpu.io.source import as_path
 from hdclust_gpu.pipeline.batch import Machine, Source, run_file
 from hdclust_gpu.pipeline.settings import Settings
 
@@ -77,7 +78,7 @@ def demo(out: Path | None, n_clusters: int | None, seed: int, backend: str, jobs
     from hdclust_gpu.pipeline.discover import discover
 
     if out is not None:
-        check_folder(out)
+        check_folder(as_path(out))
     counts, groups = make_counts(random_state=seed)
     n_cells, n_genes = counts.shape
     table = pd.DataFrame(counts).rename(index="cell{}".format, columns="gene{}".format)

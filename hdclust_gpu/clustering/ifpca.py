@@ -11,7 +11,8 @@ from hdclust_gpu.backend.components import left_singular_vectors
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.backend.views import Standardized, standardize_rows
 from hdclust_gpu.errors import InputError, check_choice, check_integer, warn
-from hdclust_gpu.estimator import Estimator, number_by_size
+from hdclust_gpu.estimator import Estimator
+from hdclust_gpu.labels import number_by_size
 from hdclust_gpu.screening.ks_threshold import check_ks_rule, select_by_ks
 from hdclust_gpu.screening.scores import score_ks
 

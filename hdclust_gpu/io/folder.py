@@ -1,6 +1,7 @@
 """The output folder: which folders may be written, and writing one whole or not at all."""
 
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ WORK_FOLDER = ".hdclust-work"
 _RESULT = "result.json"
 _FILES = ("labels.csv", "features.csv", "report.html", _RESULT)
 _LITTER = (WORK_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints")
-_FORMULA = r"^(?='*(?:\s*[-=+@]|[\t\r]))"
+_FORMULA = r"^(?!-\d+(?:\.\d+)?\Z)(?='*(?:\s*[-=+@]|[\t\r]))"
 
 
 def _is_result(path: Path) -> bool:
@@ -34,9 +35,12 @@ def _is_result(path: Path) -> bool:
 def check_folder(folder: Path) -> None:
     """Raise unless `folder` can be made and written, and holds at most an earlier result."""
     try:
-        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        existing = next(
+            path for path in (folder, *folder.absolute().parents) if os.path.lexists(path)
+        )
         if not existing.is_dir():
-            raise InputError(f"{existing} is a file, so it cannot hold results. Name a folder.")
+            kind = "a file" if existing.exists() else "a link to nothing"
+            raise InputError(f"{existing} is {kind}, so it cannot hold results. Name a folder.")
         tempfile.TemporaryFile(dir=existing).close()
         names = sorted(path.name for path in folder.iterdir()) if existing is folder else []
     except OSError as error:

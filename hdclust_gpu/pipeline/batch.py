@@ -18,6 +18,7 @@ from hdclust_gpu.io.folder import WORK_FOLDER, check_folder, work_folder
 from hdclust_gpu.io.labels import read_labels
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import load, open_matrix
+from hdclust_gpu.io.source import as_path
 from hdclust_gpu.io.stored import Stored
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
@@ -72,8 +73,14 @@ def checksum(path: Path) -> str:
 
 def _open(source: Source) -> Dataset:
     """Open the file, with any column that is named as labels or batch kept out of the values."""
-    named = [name for name in (source.labels, source.batch) if name and not Path(name).is_file()]
-    return open_matrix(source.path, replace(source.reading, annotation_columns=named))
+    given = [name for name in (source.labels, source.batch) if name]
+    named = [name for name in given if not as_path(name).is_file()]
+    try:
+        return open_matrix(source.path, replace(source.reading, annotation_columns=named))
+    except InputError as error:
+        if absent := [name for name in named if repr(name) in str(error)]:
+            raise InputError(f"{error} There is no file {absent[0]!r} either.") from None
+        raise
 
 
 def _labels(source: Source, dataset: Dataset, task: str) -> tuple[dict[str, Any], list[str]]:
@@ -124,6 +131,7 @@ def _engine(machine: Machine) -> Iterator[Engine]:
 
 def run_file(source: Source, settings: Settings, machine: Machine, folder: Path) -> Result:
     """Run the job and write its result. An interrupted one leaves a checkpoint in `folder`."""
+    folder, source = as_path(folder), replace(source, path=as_path(source.path))
     check_folder(folder)
     with ExitStack() as stack:
         stack.enter_context(limit_memory(machine.max_memory))

@@ -5,45 +5,28 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hdclust_gpu.backend import Seed, open_engine, resolve_seed
 from hdclust_gpu.backend.inputs import is_instance
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError
+from hdclust_gpu.labels import per_sample
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.pipeline.subject import Subject, as_subject
 
 
-def _per_sample(name: str, labels: Any, X: Any, subject: Subject) -> np.ndarray | None:
-    """Return one label or None per sample, from a sequence or the name of an annotation."""
-    import pandas as pd
-
+def _per_sample(argument: str, labels: Any, X: Any, subject: Subject) -> np.ndarray | None:
+    """Return integers, or else a text or None for each sample."""
     if labels is None:
         return None
-    if isinstance(labels, str):
-        table = getattr(X, "obs", None) if subject.dataset is None else X.annotations
-        columns = [] if table is None else list(table.columns)
-        if table is None or labels not in columns:
-            raise InputError(
-                f"{name}={labels!r} is not an annotation of X, which has {columns}. "
-                "Pass one label per sample instead."
-            )
-        labels = table[labels].to_numpy()
-    elif isinstance(labels, pd.Series) and not isinstance(labels.index, pd.RangeIndex):
-        named = labels.set_axis(labels.index.astype(str))
-        if named.index.is_unique and pd.Index(subject.sample_names).isin(named.index).all():
-            labels = named.loc[subject.sample_names]
-    values = np.array(labels.get() if is_instance(labels, "cupy", "ndarray") else labels, object)
-    if values.shape != subject.sample_names.shape:
-        raise InputError(
-            f"{name} must hold one value for each of the {len(subject.sample_names):,} samples, "
-            f"but its shape is {values.shape}."
-        )
+    names = subject.matrix.sample_names if subject.dataset is None else subject.sample_names
+    values = per_sample(argument, labels, X, names, len(subject.sample_names))
     if pd.isna(values).all():
-        raise InputError(f"Every value of {name} is missing. Leave it out.")
-    if all(isinstance(value, int | np.integer) and not isinstance(value, bool) for value in values):
+        raise InputError(f"Every value of {argument} is missing. Leave it out.")
+    if pd.api.types.infer_dtype(values, skipna=False) == "integer":
         return values.astype(np.int64)
     texts = values.astype(str).astype(object)
     texts[pd.isna(values)] = None

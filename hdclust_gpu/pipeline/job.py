@@ -115,6 +115,7 @@ def run_job(subject: Subject, settings: Settings, engine: Engine) -> Result:
         kept, matrix = prepared.kept, prepared.matrix
         symbols = subject.feature_names if subject.symbols is None else subject.symbols
         names = np.where(symbols == "", subject.feature_names, symbols)[kept]
+        matrix.feature_names = names  # For the methods' own warnings.
         work = Work(matrix, names, prepared.counts, subject.given, settings, engine, say)
         outcome = methods.apply(work)
         warn_of_artefacts(outcome.labels, outcome.splits, prepared.nuisances, subject.batch)

@@ -6,12 +6,19 @@ job takes to run.
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hdclust_gpu.estimator import encode_labels
+from hdclust_gpu.backend import Array, Backend, FeatureBlock, Matrix
+from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.views import Standardized
+from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.labels import encode_labels
 from hdclust_gpu.pipeline.outcome import NARROW, TREE_OPTIONS, Outcome, Work
 from hdclust_gpu.pipeline.screened import cluster_with_count, screen_features
+from hdclust_gpu.pipeline.settings import DEFAULT_ALPHA
 from hdclust_gpu.report.text import count
 from hdclust_gpu.screening.ks_threshold import ks_pvalues
 from hdclust_gpu.screening.screens import screen_ks
@@ -21,6 +28,7 @@ from hdclust_gpu.significance.profiles import cluster_profiles
 from hdclust_gpu.significance.tree import TreeTest
 
 _TALL = 500
+_MANY_LEVELS = 30
 _UNEQUAL_SPREADS = 10
 
 
@@ -28,6 +36,28 @@ def _every_feature(work: Work) -> Selection:
     """KS scores, for a method that does not screen."""
     found = screen_ks(work.matrix, work.engine, 0.0, normalize=None)
     return replace(found, threshold=np.inf, rule="all")
+
+
+def _spreads(work: Work) -> np.ndarray:
+    together = np.zeros(work.matrix.shape[0], np.int64)
+    return cluster_profiles(work.matrix, together, work.engine).deviations
+
+
+def _for_distances(work: Work, options: dict[str, Any]) -> Matrix:
+    """The matrix for SigClust, which weighs each feature by its variance."""
+    if options["standardize"] not in (True, False):
+        raise InputError(
+            f"standardize must be true or false, but it is {options['standardize']!r}."
+        )
+    if options["standardize"]:
+        work.say("Standardised the features.")
+        return Standardized(work.matrix)
+    if work.matrix.shape[1] <= NARROW and (s := _spreads(work)).max() > _UNEQUAL_SPREADS * s.min():
+        warn(
+            f"The features' spreads differ {s.max() / s.min():,.0f}-fold, so the test sees mainly "
+            f"{work.feature_names[s.argmax()]!r}. --option standardize=true weighs them equally."
+        )
+    return work.matrix
 
 
 def _rotation(work: Work, method: str) -> Outcome:
@@ -84,7 +114,7 @@ def _spc(work: Work, method: str) -> Outcome:
     from hdclust_gpu.clustering.spc import SPC, Settings, isspc, spc
 
     matrix, engine = work.matrix, work.engine
-    spreads = cluster_profiles(matrix, np.zeros(matrix.shape[0], np.int64), engine).deviations
+    spreads = _spreads(work)
     defaults = asdict(Settings(standardize=bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())))
     if method == "spc":
         defaults = {name: defaults[name] for name in defaults if name in SPC().get_params()}
@@ -112,26 +142,33 @@ def _shc(work: Work, method: str) -> Outcome:
     from hdclust_gpu.significance.shc import cluster_hierarchically
 
     defaults = {"linkage": "ward", "metric": "euclidean", "min_size": TreeTest.min_size}
-    options = work.settings.with_options(method, **defaults, **TREE_OPTIONS)
+    options = work.settings.with_options(method, **defaults, standardize=False, **TREE_OPTIONS)
     work.say("Method: SHC, a hierarchical tree cut where SigClust finds no further split.")
     tree, _ = cluster_hierarchically(
-        work.matrix, work.tree_test(options), work.engine, options["linkage"], options["metric"]
+        _for_distances(work, options),
+        work.tree_test(options),
+        work.engine,
+        options["linkage"],
+        options["metric"],
     )
     return Outcome(method, tree.labels, "KS", _every_feature(work), options, tree.splits)
 
 
 def _audit(work: Work, method: str) -> Outcome:
-    options = work.settings.with_options(method, **TREE_OPTIONS)
+    options = work.settings.with_options(method, standardize=False, **TREE_OPTIONS)
     assert work.given is not None
-    unlabelled = np.array([label is None or label == "-1" for label in work.given.tolist()])
-    given = np.where(unlabelled, -1, work.given)
-    codes, names = encode_labels(given, len(given), noise=True)
+    codes, names = encode_labels(np.where(pd.isna(work.given), -1, work.given), noise=True)
     work.say(
         f"Joined the {count(len(names), 'given cluster')} into a tree; SigClust tests it from the "
         "root on all features, and what is not supported is merged."
     )
-    tree = audit_codes(work.matrix, codes, work.tree_test(options), work.engine)
+    tree = audit_codes(_for_distances(work, options), codes, work.tree_test(options), work.engine)
     return Outcome(method, tree.labels, "KS", _every_feature(work), options, tree.splits)
+
+
+def _count_distinct(backend: Backend, block: FeatureBlock) -> Array:
+    rows = sort_rows(block.values)
+    return 1 + (rows[:, 1:] != rows[:, :-1]).sum(axis=1)
 
 
 def _choose(work: Work) -> str:
@@ -147,7 +184,9 @@ def _choose(work: Work) -> str:
         return "rotation"
     # SCAMP tests nothing, and would cut up flat noise; so it needs firm evidence of a valley.
     pvalues = feature_dips(work.matrix, work.engine, "spread", settings.seed).pvalue
-    multimodal = np.min(pvalues) * n_features <= settings.alpha / 10
+    # A few equally common levels, as in ratings, are multimodal even with their ties spread.
+    fine = work.engine.map_features(_count_distinct, work.matrix) >= _MANY_LEVELS
+    multimodal = np.min(pvalues, where=fine, initial=1) * n_features <= settings.alpha / 10
     work.say(
         f"The data is tall and narrow, and {'some' if multimodal else 'no'} feature is clearly "
         f"multimodal, which suits {'SCAMP' if multimodal else 'the rotation test'}. "
@@ -170,4 +209,6 @@ _METHODS: dict[str, Callable[[Work, str], Outcome]] = {
 
 def apply(work: Work) -> Outcome:
     method = _choose(work) if work.settings.method == "auto" else work.settings.method
+    if method in ("scamp", "spc", "isspc") and work.settings.alpha != DEFAULT_ALPHA:
+        warn(f"The method {method!r} tests no split, so it did not use alpha.")
     return (screen_features if work.settings.task == "screen" else _METHODS[method])(work, method)

@@ -9,10 +9,11 @@ import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix
 from hdclust_gpu.backend.matrix import DenseMatrix, SparseMatrix
-from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.errors import InputError, check_magnitude, warn
+from hdclust_gpu.pipeline.outcome import NARROW
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.pipeline.subject import Subject
-from hdclust_gpu.pipeline.survey import Survey, are_unlogged, survey_values
+from hdclust_gpu.pipeline.survey import Survey, are_unlogged, count_copies, survey_values
 from hdclust_gpu.pipeline.transformed import Transform, Transformed, transformed
 from hdclust_gpu.report.text import count
 
@@ -110,6 +111,10 @@ class _Preparation:
             self.leave_out_rare(survey)
 
         matrix, survey = self.kept_matrix(), survey.take(self.kept)
+        if kind == "none":
+            spreads = survey.greatest / 2 - survey.least / 2
+            check_magnitude(spreads.max())
+            check_magnitude(spreads.min())
         transform = Transform("none", self.fills(matrix, survey))
         host = self.engine.on_host().backend
         filled = transformed(matrix, transform, host)
@@ -121,15 +126,26 @@ class _Preparation:
             n_negative = self.record["n_negative"] = int(survey.n_negative.sum())
             clipped = f", with {count(n_negative, 'negative value')} taken as 0" * bool(n_negative)
             self.say(f"Took log2(1 + x) of the values{clipped}.")
-        if kind != "log-counts" and survey.least.min() >= 0 and survey.least.max() == 0:
-            self.count_empty(self.totals(filled))
+        if kind != "log-counts":
+            self.note_totals(filled, survey)
 
         matrix = transformed(matrix, replace(transform, kind=kind), host)
         if isinstance(matrix, Transformed) and matrix.in_memory and self.engine.holds(matrix):
             matrix = DenseMatrix(self.engine.load(matrix, "The transform").T)
+        if matrix.shape[1] > NARROW and self.settings.task != "screen":
+            self.warn_of_copies(matrix)
         record = {"kind": kind, **self.record}
         counts = filled if kind == "log-counts" else None
         return Prepared(matrix, counts, self.kept, self.reasons, record, self.nuisances)
+
+    def warn_of_copies(self, matrix: Matrix) -> None:
+        n_copies = count_copies(matrix, self.engine)
+        if (n_copies := n_copies - max(0, self.record.get("n_empty_samples", 0) - 1)) > 0:
+            warn(
+                f"{count(n_copies, 'sample')} of {self.n_samples:,} repeat another in every "
+                "feature. The tests assume independent samples, and copies make even noise look "
+                "significant: remove them before you trust a p-value."
+            )
 
     def choose_transform(self, survey: Survey) -> str:
         matrix, asked, dataset = self.kept_matrix(), self.settings.transform, self.subject.dataset
@@ -192,6 +208,16 @@ class _Preparation:
         if isinstance(filled, SparseMatrix):
             return np.bincount(filled.values.indices, filled.values.data, self.n_samples)
         return self.engine.sum_features(_sample_sums, filled, label="Sample totals")
+
+    def note_totals(self, matrix: Matrix, survey: Survey) -> None:
+        """Look at the totals of values that are not scaled by them."""
+        if survey.may_be_counts or not survey.least.any():
+            totals = self.totals(matrix)
+            self.count_empty(totals)
+            if survey.may_be_counts:
+                self.nuisances["sequencing depth, which the transform 'log-counts' removes"] = (
+                    totals
+                )
 
     def count_empty(self, totals: np.ndarray) -> None:
         n_empty = self.record["n_empty_samples"] = int(np.count_nonzero(totals == 0))

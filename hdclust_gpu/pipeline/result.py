@@ -10,7 +10,27 @@ import pandas as pd
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.io.folder import check_folder, read_folder, write_folder
+from hdclust_gpu.io.names import make_unique
+from hdclust_gpu.io.source import as_path
 from hdclust_gpu.report import page, words
+
+
+def _check_axis(kind: str, theirs: pd.Index, ours: pd.Series) -> None:
+    """Raise unless an AnnData's names are the result's, or the result has only positions."""
+    if len(theirs) != len(ours):
+        raise InputError(
+            f"The result has {len(ours):,} {kind}s, but the AnnData has {len(theirs):,}."
+        )
+    positions = np.arange(len(ours) + 1).astype(str).astype(object)
+    numbered = any((ours.to_numpy(object) == p).all() for p in (positions[:-1], positions[1:]))
+    if numbered and not theirs.isin(ours).all():
+        return
+    if (differ := make_unique(theirs.to_numpy(object))[0] != ours.to_numpy(object)).any():
+        place = differ.argmax()
+        raise InputError(
+            f"The AnnData has other {kind}s than the result, or another order: {theirs[place]!r} "
+            f"stands in place of {ours.iloc[place]!r}. Pass the AnnData that was clustered."
+        )
 
 
 class Result(Findings):
@@ -41,7 +61,7 @@ class Result(Findings):
 
         A folder that holds anything but an earlier result is refused.
         """
-        path = Path(folder).expanduser()
+        path = as_path(folder)
         check_folder(path)
         write_folder(self, page.render(self), path)
         return path
@@ -52,15 +72,8 @@ class Result(Findings):
         Sets the categorical ``obs[key]``, ``var[key + "_score"]``, ``var[key + "_selected"]``
         and ``uns[key]``; for SCAMP also ``obs[key + "_name"]`` and ``obs[key + "_confidence"]``.
         """
-        shape = (len(self.samples), len(self.features))
-        names, ours = pd.Index(adata.obs_names), self.samples["sample"]
-        if adata.shape != shape or (
-            names.is_unique and names.isin(ours).all() and (names != ours).any()
-        ):
-            raise InputError(
-                f"The result is for {shape[0]:,} samples x {shape[1]:,} features in their original "
-                f"order, but the AnnData has the shape {adata.shape} or another order."
-            )
+        _check_axis("sample", adata.obs_names, self.samples["sample"])
+        _check_axis("feature", adata.var_names, self.features["feature"])
         clusters = np.unique(self.labels).astype(str)
         adata.obs[key] = pd.Categorical(self.labels.astype(str), categories=clusters)
         if self.cluster_names:
@@ -87,4 +100,4 @@ class Result(Findings):
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
     """Read back what `Result.save` or the command wrote."""
-    return Result(**vars(read_folder(Path(folder).expanduser())))
+    return Result(**vars(read_folder(as_path(folder))))

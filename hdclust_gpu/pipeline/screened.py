@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hdclust_gpu.backend.views import Standardized
 from hdclust_gpu.errors import warn
 from hdclust_gpu.pipeline.outcome import NARROW, TREE_OPTIONS, Outcome, Work
 from hdclust_gpu.pipeline.transformed import Transform, transformed
@@ -62,6 +63,7 @@ def screen_features(work: Work, method: str) -> Outcome:
         # Scaling breaks the ties, and the gap above 0 would then pass for a valley in all noise.
         work.say("The score was taken of the logged counts without scaling, to keep their ties.")
         logged = transformed(work.counts, Transform("log"), work.engine.on_host().backend)
+        logged.feature_names = work.feature_names
         work = replace(work, matrix=logged)
     selection = _select(work, method, options)
     labels = np.zeros(work.matrix.shape[0], dtype=np.int64)
@@ -81,6 +83,10 @@ def _cluster_on(
     found = partition(
         selected, settings.n_clusters or 1, options["clusterer"], engine, settings.seed
     )
+    if matrix.shape[1] <= NARROW:
+        matrix = Standardized(
+            matrix
+        )  # As they were clustered; one wide feature would hide the rest.
     profiles = cluster_profiles(matrix, found.labels, engine)
     test = work.tree_test(options)
     tree = walk_tree(matrix, join_by_means(profiles), found.labels, test, engine, merge=False)

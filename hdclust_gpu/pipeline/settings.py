@@ -8,6 +8,7 @@ import numpy as np
 
 from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
 
+DEFAULT_ALPHA = 0.05
 TRANSFORMS = ("auto", "none", "log-counts", "log", "arcsinh")
 METHODS = {
     "run": ("auto", "rotation", "ifpca", "cosci", "scamp", "spc", "isspc", "shc"),
@@ -25,7 +26,7 @@ class Settings:
     task: str = "run"
     method: str = "auto"
     n_clusters: int | None = None
-    alpha: float = 0.05
+    alpha: float = DEFAULT_ALPHA
     transform: str = "auto"
     min_detected: int | None = None
     cofactor: float | Mapping[str, float] | None = None
@@ -66,5 +67,7 @@ class Settings:
         """Return `defaults` with the user's options, all of which must be among them."""
         if unknown := [name for name in self.options if name not in defaults]:
             offered = f"Its options are {', '.join(defaults)}." if defaults else "It has none."
+            if unknown[0] == "assign_noise":
+                offered = "Only the methods 'spc' and 'isspc' call samples noise."
             raise InputError(f"The method {method!r} has no option {unknown[0]!r}. {offered}")
         return {**defaults, **self.options}

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix
+from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, stream
+from hdclust_gpu.backend.views import Standardized
 
 _MANY_FEATURES = 200
 _QUANTILE_VALUES = 2**21
@@ -27,13 +28,17 @@ class Survey:
         return Survey(self.n_samples, *(values[features] for values in per_feature))
 
     @property
+    def may_be_counts(self) -> bool:
+        """Many features of non-negative integers."""
+        many = len(self.whole) >= _MANY_FEATURES
+        return bool(many and self.whole.all() and not self.n_negative.any())
+
+    @property
     def are_counts(self) -> bool:
-        """Many features of non-negative integers, 5% or more of them zero and some above 10."""
+        """As `may_be_counts`, with 5% or more of the values zero and some above 10."""
         n_present = (self.n_samples - self.n_missing).sum()
         return bool(
-            len(self.whole) >= _MANY_FEATURES
-            and self.whole.all()
-            and not self.n_negative.any()
+            self.may_be_counts
             and self.n_nonzero.sum() <= 0.95 * n_present
             and self.greatest.max() > 10
         )
@@ -83,7 +88,8 @@ def _thinned(backend: Backend, block: FeatureBlock, stride: int) -> Array:
 def are_unlogged(matrix: Matrix, survey: Survey, engine: Engine) -> bool:
     """Many features, and a 99th percentile over 100 and over five times the median.
 
-    In a large matrix, evenly spaced features and samples give the two quantiles.
+    Values that reach half as far below 0 are signed, and no intensities. In a large matrix,
+    evenly spaced features and samples give the quantiles.
     """
     n_samples, n_features = matrix.shape
     if n_features < _MANY_FEATURES or survey.greatest.max() <= 100:
@@ -93,5 +99,24 @@ def are_unlogged(matrix: Matrix, survey: Survey, engine: Engine) -> bool:
     stride = max(1, n_samples * count // _QUANTILE_VALUES)
     values = engine.map_features(_thinned, matrix.subset(features=features), stride, finite=False)
     values = values[np.isfinite(values)]
-    median, top = np.quantile(values, [0.5, 0.99]) if len(values) else (0, 0)
-    return bool(top > 100 and top > 5 * median)
+    bottom, median, top = np.quantile(values, [0.01, 0.5, 0.99]) if len(values) else (0, 0, 0)
+    return bool(top > 100 and top > 5 * median and bottom > -top / 2)
+
+
+def _fingerprints(backend: Backend, block: FeatureBlock, weights: np.ndarray) -> Array:
+    # Not a matrix product, whose rounding differs from one sample to the next.
+    return (block.values * backend.asarray(weights[block.features, None])).sum(axis=0)
+
+
+def count_copies(matrix: Matrix, engine: Engine) -> int:
+    """Count the samples that equal an earlier one."""
+    n_features = matrix.shape[1]
+    weights = stream(0).uniform(1, 2, n_features)
+    # A few features nearly always show that there is none, and spare a whole pass.
+    for step in dict.fromkeys((max(1, n_features // _MANY_FEATURES), 1)):
+        some = matrix.subset(features=np.arange(0, n_features, step))
+        prints = engine.sum_features(_fingerprints, Standardized(some), weights)
+        n_copies = len(prints) - len(np.unique(prints))
+        if not n_copies:
+            break
+    return n_copies

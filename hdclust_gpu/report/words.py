@@ -139,7 +139,9 @@ def _headline(findings: Findings) -> str:
                 return f"One cluster: the test does not support dividing the {samples} as given."
             return f"One cluster: no evidence of separate groups among the {samples}."
         return f"One cluster, of all {samples}."
-    if len(sizes) <= 8:
+    if len(sizes) > 8 and sizes.min() == sizes.max():
+        spread = f"each of size {sizes[0]:,}"
+    elif len(sizes) <= 8:
         spread = f"sizes {series(f'{size:,}' for size in sizes)}"
     else:
         spread = f"sizes from {sizes.min():,} to {sizes.max():,}, median {np.median(sizes):,.0f}"
@@ -179,7 +181,8 @@ def _merges(findings: Findings) -> str:
     rest = f"; and {count(len(merged) - 3, 'more group')}" if len(merged) > 3 else ""
     return (
         f"The {len(pairs):,} given clusters became {findings.n_clusters:,}. Merged for lack of "
-        f"evidence that they differ: {'; '.join(merged[:3])}{rest}."
+        f"evidence that they differ: {'; '.join(merged[:3])}{rest}. A search of its own, "
+        "'hdclust run' with the same --labels, has more power."
     )
 
 
@@ -199,11 +202,14 @@ def _support(findings: Findings) -> str:
     good = [split for split in made if split.verdict == "significant"]
     if len(good) < len(made):
         return _weak_support(made, good)
-    worst = max(split.pvalue for split in good)
+    weakest = max(good, key=lambda split: split.pvalue)
+    worst = p_equals(weakest.pvalue)
+    if weakest.pvalue == 1 / (len(weakest.null_distribution) + 1):
+        worst = f"p at most {probability(weakest.pvalue)}, beyond every replicate"
     if len(good) == 1:
-        return f"The split is significant ({p_equals(worst)}; {good[0].test})."
+        return f"The split is significant ({worst}; {good[0].test})."
     every = "Both splits" if len(good) == 2 else f"All {len(good)} splits"
-    return f"{every} are significant (the weakest has {p_equals(worst)}; {_test_names(good)})."
+    return f"{every} are significant (the weakest has {worst}; {_test_names(good)})."
 
 
 def _no_split(findings: Findings) -> str:
@@ -246,11 +252,11 @@ def _gradient(findings: Findings) -> str:
     clusters = sorted(c for s in findings.tests if s.verdict == "gradient" for c in s.left)
     if not clusters:
         return ""
-    where = f"Cluster{'s' * (len(clusters) > 1)} {series(clusters)}"
-    where = "The data" if findings.n_clusters == 1 else where
+    which = "each of clusters" if len(clusters) > 1 else "cluster"
+    where = "the data" if findings.n_clusters == 1 else f"{which} {series(clusters)}"
     return (
-        f"{where} {'shows' if len(clusters) == 1 else 'show'} structure that looks like a "
-        "gradient: more than Gaussian noise, but with no valley between groups."
+        f"Within {where} there is structure that looks like a gradient: more than noise, but "
+        "with no valley that would divide it."
     )
 
 
@@ -270,8 +276,13 @@ def _subsample(findings: Findings) -> str:
 def _features(findings: Findings) -> str:
     if findings.n_clusters < 2 or findings.markers.empty:
         return ""
-    differ = f"differ most in {_listed(findings, leading_features(findings)[:_N_NAMES])}."
     selected = findings.features["selected"]
+    effects = findings.markers["effect"].abs()
+    clear = set(marker_positions(findings)[effects >= effects.max() / 4].tolist())
+    leading = [feature for feature in leading_features(findings) if feature in clear]
+    if selects_features(findings):
+        leading = [feature for feature in leading if selected.iloc[feature]] or leading
+    differ = f"differ most in {_listed(findings, leading[:_N_NAMES])}."
     if not selects_features(findings) or selected.all() or not selected.any():
         return f"The clusters {differ}"
     how = {"scamp": "rest on", "rotation": "are carried by"}.get(findings.method, "were made from")

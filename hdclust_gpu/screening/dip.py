@@ -96,7 +96,7 @@ def dip_test(
     """
     column = as_column(X)
     matrix = as_matrix(X if column is None else column)
-    engine = open_engine(backend, n_jobs, progress, matrix)
+    engine = open_engine(backend, n_jobs, progress)
     result = feature_dips(matrix, engine, ties, random_state)
     if column is None:
         return result

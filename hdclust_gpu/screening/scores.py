@@ -62,7 +62,7 @@ def ks_scores(
         normal with its mean and standard deviation (divisor n). Constant features score 0.
     """
     matrix = as_matrix(X)
-    return score_ks(matrix, open_engine(backend, n_jobs, progress, matrix))
+    return score_ks(matrix, open_engine(backend, n_jobs, progress))
 
 
 def cosci_scores(
@@ -96,4 +96,4 @@ def cosci_scores(
         result holds at least half of them. Constant features score 0.
     """
     matrix = as_matrix(X)
-    return score_cosci(matrix, open_engine(backend, n_jobs, progress, matrix), ties, random_state)
+    return score_cosci(matrix, open_engine(backend, n_jobs, progress), ties, random_state)

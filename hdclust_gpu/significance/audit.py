@@ -16,7 +16,7 @@ from hdclust_gpu.backend import (
 )
 from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.estimator import encode_labels
+from hdclust_gpu.labels import encode_labels, per_sample
 from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
 from hdclust_gpu.significance.tree import TestedTree, TreeTest, walk_tree
 
@@ -101,7 +101,7 @@ def check_testable(n_clusters: int) -> None:
 
 def join_by_means(profiles: Profiles) -> np.ndarray:
     """Return the children of each node in a tree of the clusters, as `walk_tree` takes them."""
-    means = profiles.offsets * profiles.deviations[:, None]
+    means = profiles.offsets * (profiles.deviations / profiles.deviations.max())[:, None]
     with single_threaded_libraries():
         return _divide(means.T @ means, profiles.sizes)
 
@@ -135,7 +135,8 @@ def audit_clusters(
     ----------
     X : matrix of shape (n_samples, n_features)
     labels : sequence of shape (n_samples,)
-        Strings, booleans or integers. The integer -1 marks noise, which takes no part.
+        Strings, booleans or integers; -1 marks noise, which takes no part. A Series is matched
+        by name, and a string names a column of an AnnData's `obs`.
     alpha : float
         The chance of keeping any split within one Gaussian group.
     covariance, n_sim
@@ -150,9 +151,10 @@ def audit_clusters(
     AuditResult
     """
     matrix = as_matrix(X)
-    codes, names = encode_labels(labels, matrix.shape[0], noise=True)
+    given = per_sample("labels", labels, X, matrix.sample_names, matrix.shape[0])
+    codes, names = encode_labels(given, noise=True)
     test = TreeTest(alpha, resolve_seed(random_state), covariance, n_sim)
-    engine = open_engine(backend, n_jobs, progress, matrix)
+    engine = open_engine(backend, n_jobs, progress)
     tree = audit_codes(matrix, codes, test, engine)
 
     under = [(name,) for name in names]

@@ -11,7 +11,7 @@ from sklearn.base import ClusterMixin
 from hdclust_gpu.backend import Engine, Matrix, Seed, resolve_seed
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.backend.threads import single_threaded_libraries
-from hdclust_gpu.errors import InputError, check_choice, warn
+from hdclust_gpu.errors import InputError, check_choice, check_magnitude, warn
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.significance.splitters import ByLinkage
 from hdclust_gpu.significance.tree import TestedTree, TreeTest, walk_tree
@@ -34,6 +34,7 @@ def _build_tree(matrix: Matrix, linkage: str, metric: Any, engine: Engine) -> np
     values = engine.dense(matrix, "SHC")
     if n_samples == 1:
         return np.empty((0, 4))
+    check_magnitude(values.max() / 2 - values.min() / 2)
     try:
         with single_threaded_libraries():
             distances = pdist(values, metric)

@@ -8,8 +8,14 @@ import numpy as np
 from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine, resolve_seed
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.backend.threads import single_threaded_libraries
-from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
-from hdclust_gpu.estimator import encode_labels, number_by_size
+from hdclust_gpu.errors import (
+    InputError,
+    check_choice,
+    check_integer,
+    check_magnitude,
+    check_number,
+)
+from hdclust_gpu.labels import encode_labels, number_by_size, per_sample
 from hdclust_gpu.significance import splitters
 from hdclust_gpu.significance.gaussian_null import GaussianNull, empirical_pvalue, normal_pvalue
 from hdclust_gpu.significance.spectrum import (
@@ -75,6 +81,7 @@ def centre_and_estimate(
         return centred, Spectrum(np.zeros(n_features), 0.0, "sample")
     if not varying.all():
         centred, values = centred[:, varying], values[:, varying]
+    check_magnitude(max(centred.max(), -centred.min()))
     noise = noise_variance(centred if center else values)
     if not isinstance(covariance, str):
         return centred, Spectrum(covariance, noise, "known")
@@ -90,7 +97,9 @@ def _checked_covariance(covariance: Any, n_features: int) -> str | np.ndarray:
     if isinstance(covariance, str) or covariance is None:
         check_choice("covariance, unless it holds eigenvalues,", covariance, ESTIMATES)
         return str(covariance)
-    known = np.asarray(covariance, dtype=float)
+    known = np.asarray(covariance)
+    if known.dtype.kind not in "iuf":
+        raise InputError(f"Known eigenvalues must be numbers, but their type is {known.dtype}.")
     if known.shape != (n_features,):
         raise InputError(
             f"Known eigenvalues must be a vector with one per feature, {n_features:,}, but "
@@ -98,11 +107,13 @@ def _checked_covariance(covariance: Any, n_features: int) -> str | np.ndarray:
         )
     if not (np.isfinite(known).all() and known.min() >= -1e-10 * known.max() and known.max() > 0):
         raise InputError("Known eigenvalues must be finite, none negative and not all 0.")
-    return np.sort(np.maximum(known, 0))[::-1]
+    return np.sort(np.maximum(known, 0.0))[::-1]
 
 
-def _two_groups(labels: Any, n_samples: int) -> np.ndarray:
-    sides, names = encode_labels(labels, n_samples)
+def _two_groups(labels: Any, X: Any, matrix: Matrix) -> np.ndarray:
+    sides, names = encode_labels(
+        per_sample("labels", labels, X, matrix.sample_names, matrix.shape[0])
+    )
     if len(names) != 2:
         raise InputError(
             f"sigclust compares exactly 2 groups, but labels has {len(names)}. "
@@ -144,7 +155,8 @@ def sigclust(
     ----------
     X : matrix of shape (n_samples, n_features)
     labels : sequence of two distinct values, optional
-        The split to test. By default it is found with the optimiser that splits the replicates.
+        The split to test: also a Series, matched by name, or a column of an AnnData's `obs`.
+        By default it is found with the optimiser that splits the replicates.
     covariance : {"soft", "hard", "sample"} or array of shape (n_features,)
         How the null's eigenvalues are estimated, or the eigenvalues themselves. "hard" rejects
         too often when one direction dominates; "sample" is the most conservative.
@@ -176,9 +188,9 @@ def sigclust(
     covariance = _checked_covariance(covariance, n_features)
     if n_samples < 3:
         raise InputError(f"sigclust needs at least 3 samples, but X has {n_samples}.")
-    sides = None if labels is None else _two_groups(labels, n_samples)
+    sides = None if labels is None else _two_groups(labels, X, matrix)
     seed = resolve_seed(random_state)
-    engine = open_engine(backend, n_jobs, progress, matrix)
+    engine = open_engine(backend, n_jobs, progress)
 
     centred, spectrum = centre_and_estimate(matrix, covariance, center, engine)
     if not spectrum.eigenvalues.any():

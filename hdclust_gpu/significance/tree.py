@@ -10,8 +10,8 @@ from hdclust_gpu.backend import Engine, Matrix, stream
 from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import check_choice, check_integer, check_number
-from hdclust_gpu.estimator import number_by_size
 from hdclust_gpu.findings import Split
+from hdclust_gpu.labels import number_by_size
 from hdclust_gpu.significance import gaussian_null, splitters
 from hdclust_gpu.significance.sigclust import centre_and_estimate
 from hdclust_gpu.significance.spectrum import ESTIMATES

@@ -11,7 +11,7 @@ from hdclust_gpu.backend import as_matrix, components, open_engine, progress, re
 from hdclust_gpu.backend.cpu import CpuBackend
 from hdclust_gpu.backend.engine import Engine
 from hdclust_gpu.backend.views import Standardized
-from hdclust_gpu.estimator import number_by_size
+from hdclust_gpu.labels import number_by_size
 
 
 class TinyBlocks(CpuBackend):

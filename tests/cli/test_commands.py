@@ -180,3 +180,28 @@ def test_a_full_disk_leaves_the_earlier_result_whole(name, table, tmp_path):
     assert ran.exit_code == 2
     assert "No space left on device; any earlier result there is unchanged" in ran.stderr
     assert contents(tmp_path / "out") == earlier
+
+
+def test_the_home_folder_is_checked_and_written_alike(table, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert hdclust("run", *table, "-k", 1, "--out=~/mine").exit_code == 0
+    assert sorted(contents(tmp_path / "mine")) == FILES
+    assert not (tmp_path / "~").exists()
+
+
+def test_a_mistyped_labels_file_is_called_that(table):
+    ran = hdclust("run", "cells.csv", "--labels", "clases.csv", "-o", "out")
+    assert "no file 'clases.csv' either" in ran.stderr
+
+
+def test_unequal_spreads_are_named_and_can_be_evened(tmp_path):
+    rng = np.random.default_rng(0)
+    kind = np.where(np.arange(200) < 4, -1, np.arange(200) % 2)
+    frame = pd.DataFrame(rng.normal(size=(200, 4)) + np.outer(kind == 1, [0, 9, 9, 9]))
+    (frame * [1000, 1, 1, 1]).add_prefix("g").assign(kind=kind).to_csv(tmp_path / "X.csv")
+    common = "test", tmp_path / "X.csv", "--labels", "kind", "-o", tmp_path / "out"
+    assert "sees mainly 'g0'" in hdclust(*common).stderr
+    assert (
+        "All 2 given clusters are kept" in hdclust(*common, "--option", "standardize=true").stdout
+    )
+    assert pd.read_csv(tmp_path / "out" / "labels.csv")["given"].tolist() == kind.tolist()

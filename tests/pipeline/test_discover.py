@@ -62,8 +62,9 @@ def test_wide_data_is_screened_down_to_its_markers(method, n_clusters):
     assert result.features["selected"][30:].mean() < 0.1
 
 
-def test_tall_flat_noise_is_tested_rather_than_cut_up():
-    result = hd.discover(np.random.default_rng(0).random((800, 10)), random_state=0)
+@pytest.mark.parametrize("n_levels", [5, 10**9])
+def test_tall_flat_noise_is_tested_rather_than_cut_up(n_levels):
+    result = hd.discover(np.random.default_rng(0).integers(0, n_levels, (600, 8)), random_state=0)
     assert (result.method, result.n_clusters) == ("rotation", 1)
     assert "no feature is clearly multimodal" in " ".join(result.steps)
 
@@ -100,6 +101,13 @@ def test_clusters_that_follow_depth_or_batch_draw_a_warning():
     ] * 2
 
 
+@pytest.mark.parametrize("level", [0.3, 400])
+def test_depth_is_watched_in_integers_that_are_not_taken_for_counts(level):
+    X = np.random.default_rng(0).poisson(level * np.repeat([1, 4], 30)[:, None], (60, 400))
+    with pytest.warns(hd.HdclustWarning, match="sequencing depth, which the transform"):
+        hd.discover(X, 2, random_state=0)
+
+
 @pytest.mark.parametrize("n_batches", [2, 10, 120])
 def test_unrelated_nuisances_draw_none(n_batches):
     rng = np.random.default_rng(0)
@@ -126,6 +134,8 @@ def test_anndata_is_annotated_on_request_only_and_can_be_saved(tmp_path):
     np.testing.assert_array_equal(back.X.toarray(), COUNTS)
     with pytest.raises(hd.InputError, match="another order"):
         result.annotate(adata[::-1].copy())
+    with pytest.raises(hd.InputError, match="other features"):
+        result.annotate(adata[:, ::-1].copy())
 
 
 def test_known_classes_in_a_series_are_matched_by_name():
@@ -199,7 +209,7 @@ def test_tiny_data_has_no_split(method, shape):
         ({"alpha": 5}, "alpha must be"),
         ({"known": [1, 2]}, "one value for each of the 120"),
         ({"known": [None] * 120}, "Every value of known is missing"),
-        ({"batch": "plate"}, "not an annotation"),
+        ({"batch": "plate"}, "names an annotation"),
         ({"key_added": "hd"}, "writes into an AnnData"),
     ],
 )

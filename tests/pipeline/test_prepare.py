@@ -55,9 +55,10 @@ def test_unlogged_expression_is_logged_with_negatives_as_zero():
         RNG.integers(0, 2, (40, 300)),
         RNG.integers(0, 1000, (40, 3)),
         RNG.normal(500, 10, (40, 300)),
+        RNG.normal(0, 1000, (40, 300)),
         np.log1p(COUNTS[:, COUNTS.std(axis=0) > 0]),
     ],
-    ids=["ratings", "binary", "narrow", "shifted", "logged"],
+    ids=["ratings", "binary", "narrow", "shifted", "signed", "logged"],
 )
 def test_other_values_are_left_alone(X):
     np.testing.assert_array_equal(prepared(X)[1], X)
@@ -84,6 +85,11 @@ def test_the_command_drops_hollow_features_and_fills_the_rest(form):
     assert "Filled 3 missing values in 2 features" in said
     with pytest.raises(hd.InputError, match="6 missing values"):
         prepared(form(X))
+
+
+def test_copies_of_samples_draw_a_warning():
+    with pytest.warns(hd.HdclustWarning, match="4 samples of 64 repeat another"):
+        prepared(np.vstack([COUNTS, COUNTS[:4]]))
 
 
 def test_a_second_transform_draws_a_warning():

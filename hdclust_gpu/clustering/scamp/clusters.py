@@ -17,7 +17,7 @@ from hdclust_gpu.clustering.scamp.iteration import Ballot, Plan, iterate, typica
 from hdclust_gpu.clustering.scamp.vote import count_votes, name_clusters
 from hdclust_gpu.clustering.scamp.walk import Rules
 from hdclust_gpu.errors import check_choice, check_integer, check_number, warn
-from hdclust_gpu.estimator import number_by_size
+from hdclust_gpu.labels import number_by_size
 from hdclust_gpu.screening.dip import dip_pvalue
 
 _LARGE = 2**22  # Values from which an iteration is too long, and too large, for one task.

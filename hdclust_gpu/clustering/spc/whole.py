@@ -15,7 +15,7 @@ from hdclust_gpu.clustering.spc.path import Solution, solution_path
 from hdclust_gpu.clustering.spc.selection import score_gain, tight_clusters
 from hdclust_gpu.clustering.spc.settings import Settings
 from hdclust_gpu.errors import InputError, warn
-from hdclust_gpu.estimator import number_by_size
+from hdclust_gpu.labels import number_by_size
 
 _PERMUTATIONS = 49
 _SCORE_MARGIN = 10.0

@@ -1,0 +1,93 @@
+"""Labels of samples: taking them from the user, and numbering clusters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdclust_gpu.backend.base import on_device
+from hdclust_gpu.errors import InputError
+
+
+def number_by_size(labels: np.ndarray) -> np.ndarray:
+    """Renumber clusters from 0 by falling size, ties by first member. Negatives become -1."""
+    labels = np.asarray(labels)
+    clustered = labels >= 0
+    _, first, inverse, sizes = np.unique(
+        labels[clustered], return_index=True, return_inverse=True, return_counts=True
+    )
+    renumbered = np.full(len(labels), -1, dtype=np.int64)
+    renumbered[clustered] = np.argsort(np.lexsort((first, -sizes)))[inverse]
+    return renumbered
+
+
+def _annotation(argument: str, column: str, X: Any) -> np.ndarray:
+    table = (
+        None if isinstance(X, pd.DataFrame) else getattr(X, "obs", getattr(X, "annotations", None))
+    )
+    if table is None:
+        raise InputError(
+            f"{argument}={column!r} names an annotation, but only an AnnData or what read_matrix "
+            "returns has those. Pass one label per sample, and keep that column out of X."
+        )
+    if column not in table:
+        raise InputError(
+            f"{argument}={column!r} is not an annotation of X, which has {list(table)}."
+        )
+    return table[column].to_numpy()
+
+
+def _by_name(argument: str, labels: pd.Series, sample_names: np.ndarray) -> pd.Series:
+    """Put `labels` in the order of the samples. An index of 0, 1, 2... names nothing."""
+    index, names = labels.index.map(str), pd.Index(sample_names)
+    if index.equals(names):
+        return labels
+    unnamed, known = labels.index.equals(pd.RangeIndex(len(labels))), names.isin(index)
+    if unnamed and not known.all():
+        return labels
+    if not unnamed and known.all() and index.is_unique:
+        return labels.set_axis(index).loc[names]
+    if not known.all():
+        problem = f"lacks {(~known).sum():,} of the samples, such as {list(names[~known][:3])}"
+    else:
+        problem = "has the samples' numbers in another order" if unnamed else "repeats names"
+    raise InputError(
+        f"The index of {argument} {problem}. Give it the index of X, or pass "
+        f"{argument}.to_numpy() to match by position."
+    )
+
+
+def per_sample(
+    argument: str, labels: Any, X: Any, sample_names: np.ndarray | None, n_samples: int
+) -> np.ndarray:
+    """Return an object per sample, from a sequence, a Series or the name of an annotation of X."""
+    if isinstance(labels, str):
+        labels = _annotation(argument, labels, X)
+    elif isinstance(labels, pd.Series) and sample_names is not None:
+        labels = _by_name(argument, labels, sample_names)
+    values = np.array(labels.get() if on_device(labels) else labels, dtype=object)
+    if values.shape != (n_samples,):
+        raise InputError(
+            f"{argument} must hold one value for each of the {n_samples:,} samples, "
+            f"but its shape is {values.shape}."
+        )
+    return values
+
+
+def encode_labels(values: np.ndarray, *, noise: bool = False) -> tuple[np.ndarray, list]:
+    """Return each sample's code from 0, and the label of each code, in order of appearance.
+
+    With `noise`, the label -1, as a number or as text, gets the code -1.
+    """
+    if (missing := pd.isna(values)).any():
+        raise InputError(
+            f"{missing.sum():,} label(s) are missing, the first at position {missing.argmax()}. "
+            "Leave those samples out."
+        )
+    values = values.astype(object)
+    if noise:
+        values[(values == -1) | (values == "-1")] = None
+    codes, names = pd.factorize(values)
+    if not len(names):
+        raise InputError("Every label is -1, which marks noise, so there is no cluster to test.")
+    return codes, list(names)
