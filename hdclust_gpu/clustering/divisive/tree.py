@@ -13,8 +13,8 @@ from hdclust_gpu.clustering.divisive.reassign import reassign, separations
 from hdclust_gpu.clustering.divisive.trial import Trial, try_split
 from hdclust_gpu.clustering.divisive.valley import MIN_SIZE
 from hdclust_gpu.errors import check_number
-from hdclust_gpu.estimator import number_by_size
 from hdclust_gpu.findings import Split, Verdict
+from hdclust_gpu.labels import number_by_size
 
 _N_DRIVERS = 20
 _CLOSE = 4.0  # In standard deviations. Two halves of one Gaussian lie 2.6 apart.
