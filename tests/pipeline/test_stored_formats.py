@@ -1,0 +1,28 @@
+"""What an earlier version stored must keep opening. Never regenerate the stored files."""
+
+import shutil
+from pathlib import Path
+
+import hdclust_gpu as hd
+from hdclust_gpu.backend.checkpoint import current_checkpoint, keep_checkpoint
+
+FORMAT_1 = Path(__file__).parent / "format_1"
+
+
+def test_a_result_of_format_1_opens_whole(tmp_path):
+    result = hd.load_result(FORMAT_1)
+    assert result.labels.tolist() == [1] * 5 + [0] * 7
+    assert result.features["feature"].tolist() == ["a", "b", "=c"]
+    assert result.record["agreement"] == {"ari": 1.0, "n_compared": 12}
+    assert (result.tests[0].sizes, len(result.tests[0].null_distribution)) == ((7, 5), 39)
+    assert result.sketch.values.shape == (12, 3)
+    assert "2 clusters" in (result.save(tmp_path) / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_checkpoint_of_format_1_opens_whole(tmp_path):
+    folder = Path(shutil.copytree(FORMAT_1 / "checkpoint", tmp_path / "checkpoint"))
+    with keep_checkpoint(folder, {"seed": 0}, resume=True):
+        ((done, results),) = current_checkpoint()._recall("example")
+    assert done == 2
+    fields = [[field.tolist() for field in result] for result in results]
+    assert fields == [[[1.5, 2.5], [[1]]], [[3.5], [[2, 3]]]]
