@@ -1,6 +1,6 @@
 """How often `discover` raises a false alarm, and how well it finds planted and real groups.
 
-Run `python -m bench.discover [level|narrow|valley|planted|real]`; with no part, all of them.
+Run `python -m bench.discover [level|narrow|flat|valley|planted|real]`; with no part, all of them.
 """
 
 import sys
@@ -84,11 +84,11 @@ def _alarms(kind: str, shape: tuple[int, int]) -> str:
     return f"{verdicts.count('significant')} ({verdicts.count('gradient')})"
 
 
-def _print_alarms(shapes: Sequence[tuple[int, int]]) -> None:
+def _print_alarms(shapes: Sequence[tuple[int, int]], kinds: Sequence[str] = NOISE_KINDS) -> None:
     print(f"Of {N_NULL_SETS} data sets without clusters: split at alpha 0.05 (called a gradient)\n")
     print_table(
         ["Noise", *(f"{n} x {d}" for n, d in shapes)],
-        ([kind, *(_alarms(kind, shape) for shape in shapes)] for kind in NOISE_KINDS),
+        ([kind, *(_alarms(kind, shape) for shape in shapes)] for kind in kinds),
     )
 
 
@@ -160,6 +160,7 @@ def real() -> None:
 PARTS = {
     "level": lambda: _print_alarms(WIDE_SHAPES),
     "narrow": lambda: _print_alarms(NARROW_SHAPES),
+    "flat": lambda: _print_alarms([(300, 300)], ["uniform", "gradient"]),
     "valley": valley,
     "planted": planted,
     "real": real,
