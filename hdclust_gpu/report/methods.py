@@ -175,8 +175,9 @@ def _division(findings: Findings, alpha: float, found: str) -> str:
         return "No group of samples could be tested for a split."
     return (
         "Groups of samples were split in two for as long as a split was significant. In each "
-        "group, features were ranked by their Kolmogorov-Smirnov score (Jin and Wang 2016), and "
-        "the leading principal components of nested sets of features were searched for a valley "
+        "group, sets of features were chosen by their Kolmogorov-Smirnov score (Jin and Wang "
+        "2016), their correlations and their variance, and the leading principal components of "
+        "each set, and of all features, were searched for a valley "
         f"between two parts. The best split was tested {' or '.join(how)}, at a level of at "
         f"most {alpha:g} times the group's share of the samples. This gave {found}."
     )

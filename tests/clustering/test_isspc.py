@@ -196,7 +196,8 @@ def test_noise_can_be_given_its_nearest_cluster(spherical, standardize):
     unit = X.std(axis=0) if standardize else 1
     nearest = np.linalg.norm((X[:, None] - plain.means_) / unit, axis=2).argmin(axis=1)
     np.testing.assert_array_equal(full.noise_, plain.labels_ < 0)
-    np.testing.assert_array_equal(full.labels_, np.where(full.noise_, nearest, plain.labels_))
+    assert adjusted_rand_score(full.labels_, np.where(full.noise_, nearest, plain.labels_)) == 1
+    assert (np.diff(np.bincount(full.labels_)) <= 0).all()
     assert np.mean(full.predict(X) == full.labels_) > 0.999
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, stream
-from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend import Engine, Matrix, stream
 from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.clustering.divisive.axes import project
 from hdclust_gpu.clustering.divisive.contrast import Allowance
@@ -15,6 +14,7 @@ from hdclust_gpu.clustering.divisive.valley import MIN_SIZE
 from hdclust_gpu.errors import check_number
 from hdclust_gpu.findings import Split, Verdict
 from hdclust_gpu.labels import number_by_size
+from hdclust_gpu.screening.scores import score_ks
 
 _N_DRIVERS = 20
 _CLOSE = 4.0  # In standard deviations. Two halves of one Gaussian lie 2.6 apart.
@@ -70,10 +70,6 @@ class _Node:
         for number, leaf in enumerate(self.leaves()):
             labels[leaf.samples] = number
         return labels
-
-
-def _ks_block(backend: Backend, block: FeatureBlock) -> Array:
-    return ks_scan(block.values, block.n_zeros)
 
 
 def _grow(matrix: Matrix, engine: Engine, alpha: float, seed: int) -> _Node:
@@ -180,7 +176,7 @@ def find_clusters(matrix: Matrix, engine: Engine, *, alpha: float, seed: int) ->
     Division
     """
     check_number("alpha", alpha, 0, 1)
-    scores = engine.map_features(_ks_block, matrix, packed=True, label="KS scores")
+    scores = score_ks(matrix, engine)
     with single_threaded_libraries():
         root = _grow(matrix, engine, alpha, seed)
         leaf_numbers = _settle(root, matrix, engine, seed)
