@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics.cluster import contingency_matrix
 from threadpoolctl import threadpool_limits
@@ -57,6 +58,14 @@ def microarray(name: str) -> tuple[np.ndarray, np.ndarray]:
     folder = shared_data() / "microarray"
     X = np.ascontiguousarray(np.loadtxt(folder / f"{name}_x.txt.gz").T)
     return X, np.loadtxt(folder / f"{name}_y.txt", dtype=int)
+
+
+def single_cell(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a single-cell set as cells x genes of counts, and each cell's line by genotype."""
+    folder = shared_data() / "single-cell"
+    counts = pd.read_csv(folder / f"{name}.count.csv.gz")
+    lines = pd.read_csv(folder / f"{name}.metadata.csv.gz")["cell_line_demuxlet"]
+    return np.ascontiguousarray(counts.T, dtype=float), pd.factorize(lines[counts.columns])[0]
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -8,13 +8,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import hdclust_gpu as hd
-from bench.common import microarray, print_table, shared_data
+from bench.common import microarray, print_table, single_cell
 from hdclust_gpu.clustering.divisive.search import N_CRITERIA, cut_prices, judge
 from hdclust_gpu.clustering.divisive.valley import valley_pvalue
 from hdclust_gpu.datasets.noise import NOISE_KINDS, make_noise
@@ -53,14 +52,6 @@ def discover(X: np.ndarray, seed: int = 0) -> "hd.Result":
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hd.HdclustWarning)
         return hd.discover(X, method="rotation", random_state=seed, n_jobs=1, progress=False)
-
-
-def single_cell(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a single-cell set as cells x genes of counts, and each cell's line by genotype."""
-    folder = shared_data() / "single-cell"
-    counts = pd.read_csv(folder / f"{name}.count.csv.gz")
-    lines = pd.read_csv(folder / f"{name}.metadata.csv.gz")["cell_line_demuxlet"]
-    return np.ascontiguousarray(counts.T, dtype=float), pd.factorize(lines[counts.columns])[0]
 
 
 def baseline(X: np.ndarray, counts: bool) -> np.ndarray:

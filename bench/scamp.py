@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 import hdclust_gpu as hd
-from bench.common import microarray, print_table, shared_data
+from bench.common import microarray, print_table, shared_data, single_cell
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.kernels.dip import dip_scratch
 from hdclust_gpu.clustering.scamp.clusters import scamp_clusters
@@ -159,12 +159,8 @@ def wide_sets() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         planted = make_planted((100, 100, 100), 2000, n_markers, shift, random_state=0)
         yield f"300 x 2,000, {title} deviations apart", *planted
     for name in ("sc_celseq2", "sc_celseq2_5cl_p1"):
-        counts, cells = (
-            pd.read_csv(shared_data() / "single-cell" / f"{name}.{part}.csv.gz", index_col=0)
-            for part in ("count", "metadata")
-        )
-        lines = cells.loc[counts.columns, "cell_line_demuxlet"].to_numpy()
-        yield name, logged(counts.to_numpy().T), lines
+        counts, lines = single_cell(name)
+        yield name, logged(counts), lines
     for name in ("lymphoma", "leukemia", "srbct", "brain", "colon"):
         yield name, *microarray(name)
     yield "Gaussian noise", make_noise("gaussian", 300, 2000, random_state=0), np.zeros(300)

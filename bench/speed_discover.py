@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from bench.common import Ratio, best_times, print_ratios
-from bench.discover import baseline, discover, single_cell
+from bench.common import Ratio, best_times, print_ratios, single_cell
+from bench.discover import baseline, discover
 from hdclust_gpu.datasets import make_planted
 
 
