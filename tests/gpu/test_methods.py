@@ -158,6 +158,12 @@ def test_the_means_of_few_and_of_many_clusters(gpu, n_clusters):
     assert_same(vars(ours).values(), vars(theirs).values())
 
 
+@pytest.mark.parametrize("scale", [2.0**-700, 2.0**700])
+def test_ifpca_where_squares_leave_the_range_of_doubles(gpu, scale):
+    model = hd.IFPCA(backend="gpu", random_state=0).fit(scale * WIDE)
+    assert_same([model.labels_, model.support_, model.embedding_], on_cpu("IFPCA")[:3])
+
+
 def test_a_matrix_on_disk_streams_to_the_gpu(gpu, tmp_path):
     stored = copy_by_features([WIDE[:25], WIDE[25:]], 0, WIDE.shape, tmp_path / "features")
     assert_same(CALLS["IFPCA"][1](stored, "gpu"), on_cpu("IFPCA"))
