@@ -228,7 +228,10 @@ class Engine:
             height = matrix.stored_height
             step = max(1, max(budget, _STORED_BLOCK) // height, min(min_features, 2**23 // height))
         features = np.arange(matrix.shape[1])
-        blocks = np.split(features, range(step, len(features), step))
+        n_blocks = -(-len(features) // step)
+        # Of even size, and if there are several, a number that two or four threads share evenly.
+        n_blocks += -n_blocks % 4 if 8 < n_blocks < len(features) - 4 else 0
+        blocks = np.array_split(features, n_blocks)
         return [Columns(matrix, block, block) for block in blocks]
 
     @contextmanager

@@ -2,11 +2,12 @@
 
 import contextvars
 import functools
+import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
@@ -51,6 +52,12 @@ def single_threaded_libraries() -> Iterator[None]:
                 _limited.clear()
 
 
+@functools.lru_cache(maxsize=4)
+def _pool(n_threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads are kept, since a map may last milliseconds. A forked process gets its own."""
+    return ThreadPoolExecutor(n_threads, thread_name_prefix="hdclust")
+
+
 def run_in_threads(
     calls: Iterable[Callable[[], Result]], n_threads: int
 ) -> Generator[Result, None, None]:
@@ -60,7 +67,7 @@ def run_in_threads(
             for call in calls:
                 yield call()
             return
-        pool = ThreadPoolExecutor(n_threads, thread_name_prefix="hdclust")
+        pool = _pool(n_threads, os.getpid())
         pending: deque[Future[Result]] = deque()
         try:
             for call in calls:
@@ -70,6 +77,7 @@ def run_in_threads(
             while pending:
                 yield pending.popleft().result()
         finally:
+            running = [future for future in pending if not future.cancel()]
             # An interrupt must not wait for a long task; whatever else ends the map does.
-            interrupted = isinstance(sys.exception(), KeyboardInterrupt)
-            pool.shutdown(wait=not interrupted, cancel_futures=True)
+            if not isinstance(sys.exception(), KeyboardInterrupt):
+                wait(running)
