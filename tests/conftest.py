@@ -16,6 +16,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+if not os.environ.get("HDCLUST_TEST_GPU"):
+    # So that "auto" means the CPU on a workstation too. The GPU proofs bring their own stand-in.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real data and reference outputs."""

@@ -32,6 +32,8 @@ from hdclust_gpu.screening.ties import spreading_seed
 SIMULATED_LEVEL = 0.01
 MAX_PAIR_VALUES = 1e10
 
+_BEYOND_DOUBT = 1e-3  # The chance that Gaussian noise gives any feature such a score.
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -115,21 +117,28 @@ def _warn_of_too_few(what: str) -> None:
 
 
 def _empirical(
-    evidence: Evidence, rare: np.ndarray, null_share: float, fdr: float
+    evidence: Evidence, pvalues: np.ndarray, null_share: float, fdr: float
 ) -> tuple[np.ndarray, str]:
-    """Return the entries that pass, and the rule used; `rare` ones pass the simulated threshold.
+    """Return the entries that pass, and the rule used. `pvalues` are under Gaussian noise.
 
     Scores of plateaus would swamp the fitted null, so those need a dip discovery instead.
     """
     dips = evidence.dip_pvalues.copy()
     dips[evidence.n_features :] *= len(DIRECTIONS)
     confirmed = benjamini_hochberg(np.minimum(dips, 1), evidence.plateau, fdr)
-    passed = rare & (confirmed | ~evidence.plateau)
+    passed = (pvalues <= SIMULATED_LEVEL) & (confirmed | ~evidence.plateau)
     smooth = (evidence.scores > 0) & ~evidence.plateau
     if can_fit(scores := evidence.scores[smooth]):
-        passed[smooth] = select_empirically(scores, null_share)
-        return passed, "empirical"
-    if smooth.any():
+        chosen, best = select_empirically(scores, null_share), scores.argmax()
+        if chosen[best] or pvalues[smooth][best] * evidence.n_features > _BEYOND_DOUBT:
+            passed[smooth] = chosen
+            return passed, "empirical"
+        warn(
+            f"The empirical threshold takes even a score of {scores[best]:.2f} for noise, most "
+            f"likely because over {1 - null_share:.0%} of the scores show clusters. The simulated "
+            "threshold is used instead; a lower null_share is the other cure."
+        )
+    elif smooth.any():
         _warn_of_too_few(
             f"{len(scores):,} vary without heavy ties, with {len(set(scores))} distinct score(s)"
         )
@@ -154,7 +163,7 @@ def apply_threshold(
         discoveries = benjamini_hochberg(pvalues, scores > 0, fdr)
         passed = adjusted <= pvalues[discoveries].max(initial=0.0)
     elif rule == "empirical":
-        passed, rule = _empirical(evidence, passed, null_share, fdr)
+        passed, rule = _empirical(evidence, adjusted, null_share, fdr)
 
     level = fdr if rule == "fdr" else SIMULATED_LEVEL
     if rule in ("simulated", "fdr") and critical_score(level, n_samples) == np.inf:

@@ -96,9 +96,9 @@ def test_every_form_of_input_gives_the_same_scores_and_is_left_unchanged(score, 
 @pytest.mark.parametrize("score", SCORES)
 def test_scoring_holds_a_block_and_not_a_copy_whatever_the_threads(score):
     X = np.random.default_rng(0).normal(size=(1000, 6000))
-    expected = score(X, n_jobs=1)
+    expected = score(X, backend="cpu", n_jobs=1)
     tracemalloc.start()
-    threaded = score(X, n_jobs=2)
+    threaded = score(X, backend="cpu", n_jobs=2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_array_equal(threaded, expected)

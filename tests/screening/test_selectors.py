@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -193,3 +194,14 @@ def test_too_few_samples_warn_and_keep_everything(make, X):
 def test_a_bad_option_is_named(make, options, X):
     with pytest.raises(hd.InputError, match=next(iter(options))):
         make(**options).fit(X)
+
+
+@pytest.mark.parametrize(("n_features", "pairs"), [(30, False), (30, True), (12, True)])
+def test_the_empirical_rule_gives_way_when_it_takes_plain_clusters_for_noise(n_features, pairs):
+    X = np.random.default_rng(1).normal(size=(400, n_features))
+    X[:200, :4] += 7
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hd.HdclustWarning)
+        support = hd.COSCI(pairs=pairs).fit(X).get_support()
+    assert support[:4].all()
+    assert support[4:].mean() < 0.2
