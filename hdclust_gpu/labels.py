@@ -91,3 +91,21 @@ def encode_labels(values: np.ndarray, *, noise: bool = False) -> tuple[np.ndarra
     if not len(names):
         raise InputError("Every label is -1, which marks noise, so there is no cluster to test.")
     return codes, list(names)
+
+
+def adjusted_rand_of_table(table: np.ndarray) -> float:
+    def pairs(counts: np.ndarray) -> int:
+        return sum(math.comb(count, 2) for count in counts.ravel().tolist())
+
+    total, together = pairs(table.sum()), pairs(table)
+    by_row, by_column = pairs(table.sum(axis=1)), pairs(table.sum(axis=0))
+    room = total * (by_row + by_column) - 2 * by_row * by_column
+    return 2 * (total * together - by_row * by_column) / room if room else 1.0
+
+
+def adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the adjusted Rand index of two labellings. Loading scikit-learn's takes a second."""
+    rows, columns = pd.factorize(first)[0], pd.factorize(second)[0]
+    width = columns.max() + 1
+    table = np.bincount(rows * width + columns, minlength=(rows.max() + 1) * width)
+    return float(adjusted_rand_of_table(table.reshape(-1, width)))

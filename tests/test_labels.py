@@ -2,8 +2,12 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.metrics import adjusted_rand_score
 
 import hdclust_gpu as hd
+from hdclust_gpu.labels import adjusted_rand
 
 GROUPS = np.repeat(["a", "b"], 20)
 X = np.random.default_rng(0).normal(size=(40, 12)) + 7 * np.outer(GROUPS == "a", np.arange(12) < 4)
@@ -26,6 +30,12 @@ def test_labels_are_matched_by_name_where_there_are_names(found_two):
         found_two(TABLE, SHUFFLED.rename({"s3": "S3"}))
     with pytest.raises(hd.InputError, match="numbers in another order"):
         found_two(pd.DataFrame(X)[::-1], pd.Series(GROUPS))
+
+
+@given(st.lists(st.tuples(st.integers(-1, 3), st.integers(0, 4)), min_size=1, max_size=30))
+def test_the_adjusted_rand_index_is_scikit_learns(pairs):
+    first, second = np.array(pairs).T
+    assert adjusted_rand(first, second) == pytest.approx(adjusted_rand_score(first, second))
 
 
 def test_minus_one_is_noise_as_text_too():

@@ -8,6 +8,7 @@ import numpy as np
 from hdclust_gpu.backend import Seed, resolve_seed, stream
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, weighted_distances
 from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
+from hdclust_gpu.labels import adjusted_rand, adjusted_rand_of_table
 
 _N_CLUSTERS = 10
 _CORRELATED_SHARES = (0.3, 0.2, 0.1, 0.1) + (0.05,) * 6
@@ -97,16 +98,6 @@ def make_noisy_clusters(
     return X, labels
 
 
-def _adjusted_rand(table: np.ndarray) -> float:
-    def pairs(counts: np.ndarray) -> int:
-        return sum(math.comb(count, 2) for count in counts.ravel().tolist())
-
-    total, together = pairs(table.sum()), pairs(table)
-    by_row, by_column = pairs(table.sum(axis=1)), pairs(table.sum(axis=0))
-    room = total * (by_row + by_column) - 2 * by_row * by_column
-    return 2 * (total * together - by_row * by_column) / room if room else 1.0
-
-
 def _check_labels(truth: Any, labels: Any) -> tuple[np.ndarray, np.ndarray]:
     truth, labels = np.asarray(truth), np.asarray(labels)
     if truth.ndim != 1 or truth.shape != labels.shape:
@@ -135,11 +126,9 @@ def ari_c(truth: Any, labels: Any) -> float:
     float
         1 is perfect; 0 if no cluster was found.
     """
-    from sklearn.metrics import adjusted_rand_score
-
     truth, labels = _check_labels(truth, labels)
     found = labels >= 0
-    return float(adjusted_rand_score(truth[found], labels[found])) if found.any() else 0.0
+    return adjusted_rand(truth[found], labels[found]) if found.any() else 0.0
 
 
 def ari_n(truth: Any, labels: Any) -> float:
@@ -160,4 +149,4 @@ def ari_n(truth: Any, labels: Any) -> float:
     truth, labels = _check_labels(truth, labels)
     member, found = truth >= 0, labels >= 0
     table = [[(member & found).sum(), 0], [(member & ~found).sum(), (~member & ~found).sum()]]
-    return _adjusted_rand(np.array(table)) if found.any() else 0.0
+    return adjusted_rand_of_table(np.array(table)) if found.any() else 0.0

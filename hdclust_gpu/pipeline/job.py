@@ -12,6 +12,7 @@ import pandas as pd
 from hdclust_gpu import __version__
 from hdclust_gpu.backend import Engine
 from hdclust_gpu.errors import InputError, collect_warnings
+from hdclust_gpu.labels import adjusted_rand
 from hdclust_gpu.pipeline import methods, portrait
 from hdclust_gpu.pipeline.artefacts import warn_of_artefacts
 from hdclust_gpu.pipeline.outcome import Outcome, Work
@@ -60,12 +61,10 @@ def _feature_table(subject: Subject, prepared: Prepared, outcome: Outcome) -> pd
 
 
 def _agreement(known: np.ndarray, labels: np.ndarray) -> dict[str, Any]:
-    from sklearn.metrics import adjusted_rand_score
-
     classes = pd.factorize(known)[0]
     compared = classes >= 0
-    ari = adjusted_rand_score(classes[compared], labels[compared])
-    return {"ari": float(ari), "n_compared": int(compared.sum())}
+    ari = adjusted_rand(classes[compared], labels[compared])
+    return {"ari": ari, "n_compared": int(compared.sum())}
 
 
 def _record(

@@ -4,7 +4,6 @@ Section 3.2 and Appendix A.3.3 of Banerjee et al. (2017), in which psi is twice 
 """
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import betainc, betaln
 
 #: With fewer scores, the histogram has hardly more bins than its curve has coefficients.
@@ -24,6 +23,8 @@ def can_fit(scores: np.ndarray) -> bool:
 
 def _null_density(psi: np.ndarray, null_share: float) -> tuple[np.ndarray, float]:
     """Fit a truncated Beta law to the lowest values; return its density and its share, pi0."""
+    from scipy.optimize import minimize  # Slow to load, and most runs never get here.
+
     psi = np.minimum(psi, _BELOW_ONE)
     rank = int(np.ceil(null_share * len(psi) - 1e-9)) - 1
     top = np.partition(psi, rank)[rank]
