@@ -20,7 +20,7 @@ from hdclust_gpu.datasets.noise import NOISE_KINDS, make_noise
 from hdclust_gpu.datasets.planted import make_planted
 
 N_NULL_SETS = 200
-WIDE_SHAPES = ((30, 1000), (100, 500), (3000, 300))
+WIDE_SHAPES = ((30, 1000), (100, 500), (100, 2000), (3000, 300))
 NARROW_SHAPES = ((30, 2), (100, 1), (100, 20), (300, 5), (3000, 1), (3000, 20))
 MICROARRAYS = ("lymphoma", "srbct", "brain", "leukemia", "colon")
 SINGLE_CELLS = ("sc_celseq2", "sc_celseq2_5cl_p1")

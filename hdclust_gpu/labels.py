@@ -1,5 +1,6 @@
 """Labels of samples: taking them from the user, and numbering clusters."""
 
+import math
 from typing import Any
 
 import numpy as np
