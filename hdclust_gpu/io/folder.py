@@ -139,4 +139,6 @@ def read_folder(folder: Path) -> Findings:
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path} is damaged, or is no result of hdclust ({error!r}).") from None
+        raise InputError(
+            f"{path} is damaged, or is no result of hdclust ({type(error).__name__}: {error})."
+        ) from None

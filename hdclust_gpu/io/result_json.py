@@ -74,7 +74,10 @@ def _split(stored: dict[str, Any]) -> Split:
     fields: dict[str, Any] = {
         name: np.nan if value is None else value for name, value in stored.items()
     }
-    fields |= {name: tuple(stored[name]) for name in ("left", "right", "sizes", "features")}
+    fields |= {
+        name: tuple(map(int, stored[name])) for name in ("left", "right", "sizes", "features")
+    }
+    fields |= {name: int(stored[name]) for name in ("parent", "n_tested")}
     fields["null_distribution"] = np.array(stored["null_distribution"], dtype=float)
     fields["details"] = {k: np.nan if v is None else v for k, v in stored["details"].items()}
     return Split(**fields)
@@ -93,7 +96,7 @@ def _table(columns: dict[str, list]) -> pd.DataFrame:
 def decode(stored: dict[str, Any]) -> Findings:
     if (version := stored["format_version"]) != FORMAT_VERSION:
         raise InputError(
-            f"This result has format {version}, but this version of hdclust_gpu reads "
+            f"This result has format {version!r}, but this version of hdclust_gpu reads "
             f"{FORMAT_VERSION}. Upgrade it."
         )
     fields = {name: stored[name] for name in _PLAIN}
@@ -103,5 +106,8 @@ def decode(stored: dict[str, Any]) -> Findings:
         **fields,
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
-        sketch=Sketch(**{name: np.array(values) for name, values in stored["sketch"].items()}),
+        sketch=Sketch(
+            *(np.array(stored["sketch"][name], np.int64) for name in ("samples", "features")),
+            *(np.array(stored["sketch"][name], float) for name in ("values", "embedding")),
+        ),
     )

@@ -54,13 +54,14 @@ def test_corrupted_files_raise_nothing_else(sample_files, read_text, name):
     [
         ("tenx", "features.tsv.gz"),
         ("tenx", "matrix.mtx"),
-        ("cells.zarr", "X/data/0"),
+        ("cells.zarr", "X/data/**/0"),
         ("array.zarr", "zarr.json"),
     ],
 )
 def test_folders_with_a_truncated_part(sample_files, tmp_path, name, part):
     folder = shutil.copytree(sample_files / name, tmp_path / name)
-    (folder / part).write_bytes((folder / part).read_bytes()[:-20])
+    (path,) = folder.glob(part)  # Zarr 2 and 3 keep a chunk at different depths.
+    path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(InputError, match="cut short"):
         read_matrix(folder)
 

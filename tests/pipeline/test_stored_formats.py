@@ -1,5 +1,6 @@
 """What an earlier version stored must keep opening. Never regenerate the stored files."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -17,6 +18,12 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
     assert (result.tests[0].sizes, len(result.tests[0].null_distribution)) == ((7, 5), 39)
     assert result.sketch.values.shape == (12, 3)
     assert "2 clusters" in (result.save(tmp_path) / "report.html").read_text(encoding="utf-8")
+
+
+def test_whole_numbers_that_another_tool_rewrote_with_a_point_still_open(tmp_path):
+    stored = json.loads((FORMAT_1 / "result.json").read_bytes(), parse_int=float)
+    (tmp_path / "result.json").write_text(json.dumps(stored))
+    assert hd.load_result(tmp_path).splits.equals(hd.load_result(FORMAT_1).splits)
 
 
 def test_a_checkpoint_of_format_1_opens_whole(tmp_path):
