@@ -19,7 +19,8 @@ pytestmark = pytest.mark.xdist_group("batch")
 
 # Slows every task, so that the run can be caught between blocks however fast the machine is.
 SLOW_COMMAND = """
-import time
+import signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
 from hdclust_gpu.backend import checkpoint, tasks
 from hdclust_gpu.cli import main
 checkpoint._SECONDS_BETWEEN_SAVES = 0.1
@@ -56,7 +57,8 @@ def saved(folder):
 def interrupt(arguments, folder, signal_number, n_new_files):
     """Start the job, and send the signal once it has saved so many more files."""
     before = saved(folder)
-    command = [sys.executable, "-c", SLOW_COMMAND, *map(str, arguments), "-o", folder, "--resume"]
+    command = [sys.executable, "-c", SLOW_COMMAND, *map(str, arguments), "-o", folder]
+    command += ["--resume", "--jobs", "2"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as run:
