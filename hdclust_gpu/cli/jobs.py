@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from hdclust_gpu.backend import resolve_seed
 from hdclust_gpu.cli.console import say, show
 from hdclust_gpu.cli.options import Shared
 from hdclust_gpu.errors import InputError
@@ -47,8 +48,6 @@ def _say_where(folder: Path) -> None:
 
 def run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None:
     """Run a job on the file. `labels` holds fields of `Source`, and `settings` of `Settings`."""
-    from hdclust_gpu.backend import resolve_seed
-
     chosen = Settings(
         resolve_seed(shared.seed),
         transform=shared.transform,

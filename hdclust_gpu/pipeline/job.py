@@ -46,8 +46,7 @@ def _feature_table(subject: Subject, prepared: Prepared, outcome: Outcome) -> pd
     table["reason"] = prepared.reasons
     if subject.symbols is not None:
         table["symbol"] = subject.symbols
-    if outcome.selection.pvalues is not None:
-        table["pvalue"] = widened(outcome.selection.pvalues, np.nan)
+    table["pvalue"] = widened(outcome.selection.pvalues, np.nan)
     names = set(subject.feature_names) if subject.left_out else set()
     if unread := {name: why for name, why in subject.left_out.items() if name not in names}:
         rest = {
@@ -113,9 +112,8 @@ def run_job(subject: Subject, settings: Settings, engine: Engine) -> Result:
         prepared = prepare(subject, settings, engine, say)
         kept, matrix = prepared.kept, prepared.matrix
         symbols = subject.feature_names if subject.symbols is None else subject.symbols
-        names = np.where(symbols == "", subject.feature_names, symbols)[kept]
-        matrix.feature_names = names  # For the methods' own warnings.
-        work = Work(matrix, names, prepared.counts, subject.given, settings, engine, say)
+        matrix.feature_names = np.where(symbols == "", subject.feature_names, symbols)[kept]
+        work = Work(matrix, prepared.counts, subject.given, settings, engine, say)
         outcome = methods.apply(work)
         warn_of_artefacts(outcome.labels, outcome.splits, prepared.nuisances, subject.batch)
 

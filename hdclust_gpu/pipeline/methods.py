@@ -117,7 +117,8 @@ def _spc(work: Work, method: str) -> Outcome:
     spreads = _spreads(work)
     defaults = asdict(Settings(standardize=bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())))
     if method == "spc":
-        defaults = {name: defaults[name] for name in defaults if name in SPC().get_params()}
+        own = SPC().get_params()
+        defaults = {name: value for name, value in defaults.items() if name in own}
     options = work.settings.with_options(method, **defaults)
     if options["standardize"] and defaults["standardize"]:
         work.say(f"Standardised the features, whose spreads differ over {_UNEQUAL_SPREADS}-fold.")

@@ -20,18 +20,22 @@ TREE_OPTIONS = {"covariance": TreeTest.covariance, "n_sim": TreeTest.n_sim}
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """Transformed values, the names to show for their features, and any labels to audit.
+    """Transformed values, which carry the names to show, and any labels to audit.
 
     If the values were counts, `counts` holds those.
     """
 
     matrix: Matrix
-    feature_names: np.ndarray
     counts: Matrix | None
     given: np.ndarray | None
     settings: Settings
     engine: Engine
     say: Callable[[str], None]
+
+    @property
+    def feature_names(self) -> np.ndarray:
+        assert self.matrix.feature_names is not None
+        return self.matrix.feature_names
 
     def tree_test(self, options: dict[str, Any]) -> TreeTest:
         own = {name: options[name] for name in (*TREE_OPTIONS, "min_size") if name in options}

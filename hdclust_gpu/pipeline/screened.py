@@ -84,9 +84,8 @@ def _cluster_on(
         selected, settings.n_clusters or 1, options["clusterer"], engine, settings.seed
     )
     if matrix.shape[1] <= NARROW:
-        matrix = Standardized(
-            matrix
-        )  # As they were clustered; one wide feature would hide the rest.
+        # As they were clustered; one wide feature would hide the rest.
+        matrix = Standardized(matrix)
     profiles = cluster_profiles(matrix, found.labels, engine)
     test = work.tree_test(options)
     tree = walk_tree(matrix, join_by_means(profiles), found.labels, test, engine, merge=False)

@@ -1,6 +1,7 @@
 """SigClust down a tree, with the family-wise error control of Kimes, Liu, Hayes and Marron."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -90,14 +91,16 @@ def _test_node(
 ) -> Split:
     """Test one node. The caller fills in its place in the tree."""
     sizes = len(sides[0]), len(sides[1])
+    unplaced = partial(Split, parent=-1, left=(), right=(), sizes=sizes, test=TEST_NAME)
     if sum(sizes) < test.min_size:
-        return Split(-1, (), (), sizes, "too small", TEST_NAME)
+        return unplaced(verdict="too small")
     rng = stream(test.seed, node)
     sides = _subsample(sides, matrix.shape[1], rng)
     rows = np.concatenate(sides)
+    tested = partial(unplaced, cutoff=cutoff, n_tested=len(rows))
     centred, spectrum = centre_and_estimate(matrix.subset(rows), test.covariance, True, engine)
     if not spectrum.eigenvalues.any():
-        return Split(-1, (), (), sizes, "not significant", TEST_NAME, 1.0, 1.0, cutoff, len(rows))
+        return tested(verdict="not significant", statistic=1.0, pvalue=1.0)
     with single_threaded_libraries():
         statistic = splitters.cluster_index(centred, np.arange(len(rows)) >= len(sides[0]))
     null = gaussian_null.GaussianNull.of(
@@ -116,9 +119,10 @@ def _test_node(
         "decided_by": "normal fit" if by_fit else "replicates",
         "covariance": spectrum.covariance,
     }
-    return Split(
-        *(-1, (), (), sizes, "significant" if pvalue <= cutoff else "not significant", TEST_NAME),
-        *(statistic, pvalue, cutoff, len(rows)),
+    return tested(
+        verdict="significant" if pvalue <= cutoff else "not significant",
+        statistic=statistic,
+        pvalue=pvalue,
         null_distribution=indices,
         details=details,
     )
@@ -160,8 +164,9 @@ def _node_table(
         "pvalue_adjusted",
         "pvalue_empirical",
         "pvalue_normal",
+        "decided_by",
+        "n_tested",
     ]
-    columns += ["decided_by", "n_tested"]
     return table.join(pd.DataFrame(list(rows.values()), index=list(rows), columns=columns))
 
 
