@@ -4,9 +4,14 @@ import re
 
 import pytest
 
-from hdclust_gpu.backend.cuda.launcher import MAX_SHARED_BYTES, MAX_SHARED_WORKSPACE
-from hdclust_gpu.backend.cuda.sort import MAX_SHARED_WIDTH
-from hdclust_gpu.backend.cuda.sources import COMPILE_OPTIONS, all_kernels, source_folder
+from hdclust_gpu.backend.cuda.launcher import (
+    COMPILE_OPTIONS,
+    MAX_SHARED_BYTES,
+    MAX_SHARED_WORKSPACE,
+    all_kernels,
+    source_folder,
+)
+from hdclust_gpu.backend.cuda.twins import MAX_SHARED_WIDTH
 
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 #: The most that a launch asks for, where that is more than a workspace.

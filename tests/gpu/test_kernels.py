@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import logsumexp
 
-from hdclust_gpu.backend.cuda.sort import MAX_SHARED_WIDTH
+from hdclust_gpu.backend.cuda.twins import MAX_SHARED_WIDTH
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, assign_rows, cluster_sums
 from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan

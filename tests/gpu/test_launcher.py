@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import hdclust_gpu
-from hdclust_gpu.backend.cuda import sources
+from hdclust_gpu.backend.cuda import launcher
 from hdclust_gpu.backend.cuda.launcher import launch
 from hdclust_gpu.backend.cuda.selfcheck import CHECKS
+from hdclust_gpu.backend.kernels import TWINS
 
 PACKAGE = Path(hdclust_gpu.__file__).parent
 PAIRS = [
@@ -30,7 +31,7 @@ def test_a_pair_has_a_twin_a_proof_a_self_check_and_a_section(module, name):
     assert module.startswith("hdclust_gpu.backend.kernels.")
     host, twin = (
         inspect.signature(getattr(importlib.import_module(home), name)).parameters.values()
-        for home in (module, module.replace(".kernels.", ".cuda."))
+        for home in (module, TWINS)
     )
     assert [(p.name, p.kind, p.default) for p in twin] == [
         (p.name, p.kind, p.default) for p in host
@@ -42,20 +43,20 @@ def test_a_pair_has_a_twin_a_proof_a_self_check_and_a_section(module, name):
 
 
 def test_the_parser_reads_the_types_that_the_compiler_does(emulator):
-    for name, kernel in sources.all_kernels().items():
+    for name, kernel in launcher.all_kernels().items():
         assert [(p.dtype, p.is_array) for p in kernel.parameters] == emulator.signature(name)
 
 
 def test_a_type_that_the_launcher_cannot_check_is_refused():
     with pytest.raises(TypeError, match="'size_t n'"):
-        sources.parse_kernels('extern "C" __global__ void __launch_bounds__(32) k(size_t n) {}')
+        launcher.parse_kernels('extern "C" __global__ void __launch_bounds__(32) k(size_t n) {}')
 
 
 def test_sources_inside_the_package_are_preferred(tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "files", lambda package: tmp_path / package)
-    assert sources.source_folder() == tmp_path / "cuda_kernels"
+    monkeypatch.setattr(launcher, "files", lambda package: tmp_path / package)
+    assert launcher.source_folder() == tmp_path / "cuda_kernels"
     (tmp_path / "hdclust_gpu" / "cuda_kernels").mkdir(parents=True)
-    assert sources.source_folder() == tmp_path / "hdclust_gpu" / "cuda_kernels"
+    assert launcher.source_folder() == tmp_path / "hdclust_gpu" / "cuda_kernels"
 
 
 @pytest.mark.parametrize(

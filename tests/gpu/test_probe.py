@@ -11,7 +11,7 @@ import pytest
 from hdclust_gpu import BackendError
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.backend.cuda import selfcheck
-from hdclust_gpu.backend.cuda.sources import all_kernels
+from hdclust_gpu.backend.cuda.launcher import all_kernels
 from hdclust_gpu.cli import doctor
 from tests.gpu.conftest import REAL_GPU
 from tests.gpu.standin.cupy import CUDARuntimeError

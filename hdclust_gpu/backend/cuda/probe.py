@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.cuda.sort import sort_rows
+from hdclust_gpu.backend.cuda.twins import sort_rows
 
 #: Before 14.1, a sort that runs short of memory can return wrong values without an error.
 OLDEST_CUPY = (14, 1, 1)

@@ -10,6 +10,7 @@ import numba
 from hdclust_gpu.backend.base import on_device
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+TWINS = "hdclust_gpu.backend.cuda.twins"
 
 
 def jit(function: Function | None = None, **options: Any) -> Any:
@@ -30,14 +31,13 @@ def jit(function: Function | None = None, **options: Any) -> Any:
 def kernel_pair(host: Function) -> Function:
     """Run `host`, or its twin if the first argument is on the GPU.
 
-    The twin of `kernels.ks.ks_scan` is `cuda.ks.ks_scan`, with the same signature.
+    The twin has the same name and signature, in `backend/cuda/twins.py`.
     """
-    twin_module = host.__module__.replace(".kernels.", ".cuda.")
 
     @functools.wraps(host)
     def dispatch(first: Any, *args: Any, **options: Any) -> Any:
         if on_device(first):
-            twin = getattr(importlib.import_module(twin_module), host.__name__)
+            twin = getattr(importlib.import_module(TWINS), host.__name__)
             return twin(first, *args, **options)
         return host(first, *args, **options)
 

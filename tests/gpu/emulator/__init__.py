@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hdclust_gpu.backend.cuda.sources import parse_kernels, source_folder
+from hdclust_gpu.backend.cuda.launcher import parse_kernels, source_folder
 from tests.gpu.emulator.planted import BUGS
 
 HERE = Path(__file__).parent

@@ -6,7 +6,7 @@ from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-from hdclust_gpu.backend.cuda.sources import all_kernels
+from hdclust_gpu.backend.cuda.launcher import all_kernels
 from tests.gpu.emulator import Launch
 from tests.gpu.standin import names
 from tests.gpu.standin.array import Ufunc, bind, call, device_values, ndarray, unwrap, wrap

@@ -1,0 +1,123 @@
+"""The device half of each kernel pair. A twin has its host half's name and signature."""
+
+import math
+
+import numpy as np
+
+from hdclust_gpu.backend.base import Array
+from hdclust_gpu.backend.cuda.launcher import (
+    MAX_SHARED_BYTES,
+    WARP,
+    blocks_for,
+    empty,
+    launch,
+    power_of_two_above,
+    threads_for,
+    upload,
+    workspace,
+)
+from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS
+from hdclust_gpu.backend.kernels.cosci import BELOW_CROSSING, TIE_TOLERANCE
+from hdclust_gpu.backend.kernels.two_means import LEAST_GAIN, MAX_SWEEPS, POWER_STEPS
+
+#: The largest power of two whose doubles fit in a block's shared memory.
+MAX_SHARED_WIDTH = 4096
+_DRAW_THREADS = 256
+_ASSIGN_THREADS = 128
+
+
+def sort_rows(rows: Array) -> Array:
+    n_rows, width = rows.shape
+    if width > MAX_SHARED_WIDTH:
+        rows.sort(axis=1)
+    elif width > 1:
+        padded = power_of_two_above(width)
+        n_threads = threads_for(padded, each=4)
+        launch("sort_rows", n_rows, n_threads, rows, n_rows, width, padded, shared_bytes=8 * padded)
+    return rows
+
+
+def ks_scan(rows: Array, n_zeros: int = 0) -> Array:
+    n_features, width = rows.shape
+    scores = empty(n_features)
+    n_threads = threads_for(width, each=8)
+    launch("ks_scan", n_features, n_threads, sort_rows(rows), n_features, width, n_zeros, scores)
+    return scores
+
+
+def cosci_merge(rows: Array, n_zeros: int = 0) -> Array:
+    n_features, width = rows.shape
+    scores = empty(n_features)
+    n_blocks, spill, shared_bytes = workspace(n_features, 2 * (width + 2), np.float64)
+    # Most steps of the search cover a small part of the row, so blocks are kept small.
+    n_threads = min(256, threads_for(width, each=16))
+    args = rows, n_features, width, n_zeros, TIE_TOLERANCE, BELOW_CROSSING, spill, scores
+    launch("cosci_merge", n_blocks, n_threads, *args, shared_bytes=shared_bytes)
+    return scores
+
+
+def dip_scan(sorted_rows: Array) -> Array:
+    n_features, n = sorted_rows.shape
+    dips = empty(n_features)
+    n_blocks, spill, shared_bytes = workspace(n_features, 3 * n, np.int32)
+    args = sorted_rows, n_features, n, spill, dips
+    launch("dip_scan", n_blocks, threads_for(n, each=16), *args, shared_bytes=shared_bytes)
+    return dips
+
+
+def spread_ties(sorted_rows: Array, features: np.ndarray, seed: int) -> None:
+    n_features, n = sorted_rows.shape
+    n_blocks, spill, shared_bytes = workspace(n_features, 2 * n, np.float64)
+    args = sorted_rows, upload(features, np.int64), n_features, n, seed, spill
+    launch("spread_ties", n_blocks, threads_for(n, each=8), *args, shared_bytes=shared_bytes)
+
+
+def draw_replicates(
+    scales: Array, floor: float, n_floor: int, n_samples: int, seed: int, replicates: range
+) -> Array:
+    n_scales, count = len(scales), len(replicates)
+    n_rows = n_scales + (n_samples if n_floor else 0)
+    out = empty((count, n_rows, n_samples), np.float32)
+    stream = seed, replicates.start, count
+
+    n_blocks = blocks_for(out.size, 8 * _DRAW_THREADS)
+    args = scales, n_scales, floor, *stream, n_rows, n_samples, out
+    launch("draw_normals", n_blocks, _DRAW_THREADS, *args)
+    if n_floor:
+        n_blocks = blocks_for(count * n_samples, _DRAW_THREADS)
+        triangle = n_scales, floor, n_floor
+        launch("draw_diagonals", n_blocks, _DRAW_THREADS, *triangle, *stream, n_samples, out)
+    return out
+
+
+def two_means(batch: Array, is_gram: bool) -> tuple[Array, Array]:
+    n_sets, n, width = batch.shape
+    indices, sides = empty(n_sets), empty((n_sets, n), np.uint8)
+    lanes = 1 if is_gram else min(WARP, power_of_two_above(width // 8))
+    n_blocks, spill, shared_bytes = workspace(n_sets, 2 * n + width, np.float32)
+    search = upload(POWER_STEPS, np.int32), len(POWER_STEPS), MAX_SWEEPS, LEAST_GAIN
+    args = batch, n_sets, n, width, is_gram, lanes, *search, spill, indices, sides
+    n_threads = threads_for(n * lanes, each=2)
+    launch("two_means", n_blocks, n_threads, *args, shared_bytes=shared_bytes)
+    return indices, sides
+
+
+def assign_rows(data: Array, rows: Array, means: Array, weights: Array, offsets: Array) -> Array:
+    n_features, n_rows, n_clusters = data.shape[1], len(rows), len(means) - 1
+    labels = empty(n_rows, np.int32)
+    pitch = n_features | 1
+    n_threads = min(_ASSIGN_THREADS, MAX_SHARED_BYTES // (8 * pitch * WARP) * WARP)
+    if n_threads == 0:
+        n_threads, pitch = _ASSIGN_THREADS, 0
+    model = means, weights, offsets, n_clusters, math.log(n_clusters)
+    args = data, n_features, rows, n_rows, *model, pitch, labels
+    n_blocks = blocks_for(n_rows, n_threads)
+    launch("assign_rows", n_blocks, n_threads, *args, shared_bytes=8 * pitch * n_threads)
+    return labels
+
+
+def cluster_sums(data: Array, rows: Array, labels: Array, origins: Array) -> Array:
+    sums = empty((-(-len(rows) // CHUNK_ROWS), 2, *origins.shape))
+    args = data, data.shape[1], rows, labels, len(rows), CHUNK_ROWS, origins, len(origins), sums
+    launch("cluster_sums", blocks_for(sums.size // 2, _ASSIGN_THREADS), _ASSIGN_THREADS, *args)
+    return sums
