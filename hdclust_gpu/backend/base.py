@@ -1,9 +1,14 @@
-"""The interface that the CPU and the GPU both implement."""
+"""The interface that the CPU and the GPU both implement, its NumPy side, and the choice."""
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, TypeAlias
 
 import numpy as np
+
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
+from hdclust_gpu.backend.resources import memory_limit
+from hdclust_gpu.errors import BackendError, check_choice
 
 #: A NumPy or a CuPy array, whichever the backend in use holds.
 Array: TypeAlias = Any
@@ -66,3 +71,56 @@ class Backend(ABC):
         squares, vectors = self.leading_eigenvectors(gram, count)
         values = xp.sqrt(xp.maximum(squares, 0.0))
         return values, vectors if wide else points @ vectors / xp.where(values > 0, values, 1.0)
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    device = "CPU"
+    xp = np
+
+    def asarray(self, array: Array, dtype: Any = np.float64) -> Array:
+        return np.asarray(to_host(array), dtype=dtype, order="C")
+
+    def batch_values(self) -> int:
+        # Small enough to stay in cache, large enough to hide the cost of a Python call.
+        return 2**18
+
+    def capacity(self) -> int:
+        return memory_limit()
+
+    def release_memory(self) -> None:
+        """NumPy keeps no pool."""
+
+    def kmeans(self, points: Array, n_clusters: int, n_init: int, seed: int) -> np.ndarray:
+        from sklearn.cluster import KMeans
+        from sklearn.exceptions import ConvergenceWarning
+
+        with single_threaded_libraries(), warnings.catch_warnings():
+            # Callers report too few distinct points in the project's own words.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            return KMeans(n_clusters, n_init=n_init, random_state=seed % 2**32).fit(points).labels_
+
+    def leading_eigenvectors(self, symmetric: Array, count: int) -> tuple[Array, Array]:
+        from scipy.linalg import eigh
+
+        order = len(symmetric)
+        with single_threaded_libraries():
+            values, vectors = eigh(
+                symmetric, subset_by_index=(order - count, order - 1), check_finite=False
+            )
+        return values[::-1], vectors[:, ::-1]
+
+
+def select_backend(name: str) -> Backend:
+    """Return the backend of that name; "auto" is the GPU if one works, else the CPU."""
+    check_choice("backend", name, ("auto", "cpu", "gpu"))
+    if name != "cpu":
+        from hdclust_gpu.backend.cuda import open_gpu, warn_if_broken
+
+        try:
+            return open_gpu()
+        except BackendError:
+            if name == "gpu":
+                raise
+        warn_if_broken()
+    return CpuBackend()

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import ClusterMixin, clone
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, Seed, resolve_seed
-from hdclust_gpu.backend.components import left_singular_vectors
+from hdclust_gpu.backend.linalg import left_singular_vectors
+from hdclust_gpu.backend.matrix import Standardized, standardize_rows
 from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.backend.views import Standardized, standardize_rows
 from hdclust_gpu.errors import InputError, check_choice, check_integer, warn
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.labels import number_by_size

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.backend import Matrix
-from hdclust_gpu.backend.disk_matrix import DiskMatrix, Panel, copy_by_features
-from hdclust_gpu.backend.progress import track
+from hdclust_gpu.backend.matrix.disk import DiskMatrix, Panel, copy_by_features
+from hdclust_gpu.backend.parallel.progress import track
 from hdclust_gpu.backend.resources import memory_limit, require_memory
 from hdclust_gpu.io.source import reading
 from hdclust_gpu.io.stored import Stored, checked_sparse

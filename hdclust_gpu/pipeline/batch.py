@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hdclust_gpu.backend import Engine, open_engine
-from hdclust_gpu.backend.checkpoint import keep_checkpoint
+from hdclust_gpu.backend.parallel.checkpoint import keep_checkpoint
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError, collect_warnings
 from hdclust_gpu.io import lazy
@@ -123,7 +123,7 @@ def _engine(machine: Machine) -> Iterator[Engine]:
                 "Give --scheduler to use a cluster, or --workers to start one; not both."
             )
         if machine.scheduler or machine.workers:
-            from hdclust_gpu.backend.cluster import connect
+            from hdclust_gpu.backend.parallel.dask_cluster import connect
 
             stack.enter_context(connect(machine.scheduler, machine.workers, machine.backend))
         yield open_engine(machine.backend, machine.n_jobs)

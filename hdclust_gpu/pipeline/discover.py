@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend import Seed, open_engine, resolve_seed
-from hdclust_gpu.backend.inputs import is_instance
+from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.labels import per_sample

@@ -16,7 +16,7 @@ from hdclust_gpu.labels import adjusted_rand
 from hdclust_gpu.pipeline import methods, portrait
 from hdclust_gpu.pipeline.artefacts import warn_of_artefacts
 from hdclust_gpu.pipeline.outcome import Outcome, Work
-from hdclust_gpu.pipeline.prepare import Prepared, prepare
+from hdclust_gpu.pipeline.preprocess import Prepared, prepare
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.pipeline.subject import Subject

@@ -13,7 +13,7 @@ import pandas as pd
 
 from hdclust_gpu.backend import Array, Backend, FeatureBlock, Matrix
 from hdclust_gpu.backend.kernels.sort import sort_rows
-from hdclust_gpu.backend.views import Standardized
+from hdclust_gpu.backend.matrix import Standardized
 from hdclust_gpu.errors import InputError, warn
 from hdclust_gpu.labels import encode_labels
 from hdclust_gpu.pipeline.outcome import NARROW, TREE_OPTIONS, Outcome, Work

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend import Engine, Matrix, stream
-from hdclust_gpu.backend.components import left_singular_vectors
-from hdclust_gpu.backend.matrix import DenseMatrix
-from hdclust_gpu.backend.views import Standardized
+from hdclust_gpu.backend.linalg import left_singular_vectors
+from hdclust_gpu.backend.matrix import DenseMatrix, Standardized
 from hdclust_gpu.findings import Sketch, Split
 from hdclust_gpu.significance.profiles import Profiles
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.views import Standardized
+from hdclust_gpu.backend.matrix import Standardized
+from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.errors import warn
 from hdclust_gpu.pipeline.outcome import NARROW, TREE_OPTIONS, Outcome, Work
-from hdclust_gpu.pipeline.transformed import Transform, transformed
 from hdclust_gpu.report.text import count
 from hdclust_gpu.screening.ks_threshold import select_by_ks
 from hdclust_gpu.screening.screens import screen_cosci, screen_dip, screen_ks

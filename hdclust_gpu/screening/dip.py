@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine
-from hdclust_gpu.backend.inputs import is_instance
 from hdclust_gpu.backend.kernels.dip import dip_scan
+from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.screening.dip_table import null_table
 from hdclust_gpu.screening.ties import score_sorted, spreading_seed
 

@@ -9,8 +9,8 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.matrix import standardize_rows
 from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.backend.views import standardize_rows
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.screening.selection import NO_PAIRS, Pairs
 

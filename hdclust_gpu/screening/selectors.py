@@ -9,7 +9,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from hdclust_gpu.backend import Engine, Matrix, Seed
-from hdclust_gpu.backend.inputs import is_instance
+from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.screening.cosci import MAX_PAIR_VALUES
 from hdclust_gpu.screening.screens import screen_cosci, screen_dip, screen_ks

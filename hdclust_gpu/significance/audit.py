@@ -14,7 +14,7 @@ from hdclust_gpu.backend import (
     open_engine,
     resolve_seed,
 )
-from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.labels import encode_labels, per_sample
 from hdclust_gpu.significance.profiles import Profiles, cluster_profiles

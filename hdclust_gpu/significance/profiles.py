@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix
-from hdclust_gpu.backend.views import standardize_rows
+from hdclust_gpu.backend.matrix import standardize_rows
 
 _FEW_CLUSTERS = 16
 

@@ -9,8 +9,8 @@ from scipy.spatial.distance import pdist
 from sklearn.base import ClusterMixin
 
 from hdclust_gpu.backend import Engine, Matrix, Seed, resolve_seed
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import InputError, check_choice, check_magnitude, warn
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.significance.splitters import ByLinkage

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine, resolve_seed
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import (
     InputError,
     check_choice,

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from hdclust_gpu.backend import Engine, Matrix, stream
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.resources import memory_limit
-from hdclust_gpu.backend.threads import single_threaded_libraries
 from hdclust_gpu.errors import check_choice, check_integer, check_number
 from hdclust_gpu.findings import Split
 from hdclust_gpu.labels import number_by_size

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import as_matrix, checkpoint, open_engine
-from hdclust_gpu.backend.checkpoint import keep_checkpoint
+from hdclust_gpu.backend import as_matrix, open_engine
+from hdclust_gpu.backend.parallel import checkpoint
+from hdclust_gpu.backend.parallel.checkpoint import keep_checkpoint
 
 X = np.random.default_rng(0).normal(size=(2**16, 24))  # Six blocks of four features.
 RUN = {"seed": 0}

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend import as_matrix, open_engine
-from hdclust_gpu.backend.cluster import _local_cluster
+from hdclust_gpu.backend.parallel.dask_cluster import _local_cluster
 
 pytestmark = [
     pytest.mark.xdist_group("cluster"),

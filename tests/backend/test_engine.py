@@ -7,10 +7,11 @@ import pytest
 from scipy import sparse
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import as_matrix, components, open_engine, progress, resources
-from hdclust_gpu.backend.cpu import CpuBackend
-from hdclust_gpu.backend.engine import Engine
-from hdclust_gpu.backend.views import Standardized
+from hdclust_gpu.backend import as_matrix, linalg, open_engine, resources
+from hdclust_gpu.backend.base import CpuBackend
+from hdclust_gpu.backend.matrix import Standardized
+from hdclust_gpu.backend.parallel import progress
+from hdclust_gpu.backend.parallel.engine import Engine
 from hdclust_gpu.labels import number_by_size
 
 
@@ -63,13 +64,13 @@ def test_subsets_of_subsets_read_the_right_values(form):
     ("direct_order", "fits"), [(1200, True), (1200, False), (10, True), (10, False)]
 )
 def test_every_route_to_the_components_agrees_with_the_svd(shape, direct_order, fits, monkeypatch):
-    monkeypatch.setattr(components, "_DIRECT_ORDER", direct_order)
+    monkeypatch.setattr(linalg, "_DIRECT_ORDER", direct_order)
     monkeypatch.setattr(Engine, "holds", lambda self, matrix: fits)
     rng = np.random.default_rng(0)
     X = rng.normal(size=shape) + rng.normal(size=(shape[0], 2)) * [2, 1] @ rng.normal(
         size=(2, shape[1])
     )
-    values, vectors = components.left_singular_vectors(Standardized(as_matrix(X)), 2, open_engine())
+    values, vectors = linalg.left_singular_vectors(Standardized(as_matrix(X)), 2, open_engine())
     expected, singular, _ = np.linalg.svd((X - X.mean(0)) / X.std(0))
     expected = expected[:, :2] * np.sign(expected[np.abs(expected[:, :2]).argmax(0), [0, 1]])
     np.testing.assert_allclose(values, singular[:2])

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.xdist_group("batch")
 SLOW_COMMAND = """
 import signal, time
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
-from hdclust_gpu.backend import checkpoint, tasks
+from hdclust_gpu.backend.parallel import checkpoint, tasks
 from hdclust_gpu.cli import main
 checkpoint._SECONDS_BETWEEN_SAVES = 0.1
 fast = tasks.call

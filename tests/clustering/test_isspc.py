@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 from hdclust_gpu.backend import Engine, as_matrix
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.clustering.spc import ISSPC, Settings, isspc
 from hdclust_gpu.clustering.spc.background import fit_background
 from hdclust_gpu.clustering.spc.mixture import Assigner

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.metrics import adjusted_rand_score
 
 from hdclust_gpu import HdclustWarning
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.backend.cuda import backend, open_gpu, rapids
 from hdclust_gpu.backend.cuda.inventory import cuml_problem
 from tests.gpu.standin import cuml

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import Engine, as_matrix, components, open_engine
+from hdclust_gpu.backend import Engine, as_matrix, linalg, open_engine
 from hdclust_gpu.backend.base import on_device, to_host
-from hdclust_gpu.backend.disk_matrix import copy_by_features
+from hdclust_gpu.backend.matrix.disk import copy_by_features
 from hdclust_gpu.significance.profiles import cluster_profiles
 from tests.gpu.samples import CLASSES, FORMS, NOISY, SPARSE, TALL, WIDE
 
@@ -144,7 +144,7 @@ def test_the_routes_of_large_decompositions(gpu, monkeypatch, route):
     expected = on_cpu("IFPCA wide")
     monkeypatch.setattr(Engine, "holds", lambda self, matrix: "memory" in route)
     if "iteration" in route:
-        monkeypatch.setattr(components, "_DIRECT_ORDER", 10)
+        monkeypatch.setattr(linalg, "_DIRECT_ORDER", 10)
     for ours, theirs in zip(call(X, "gpu"), expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-3)
 

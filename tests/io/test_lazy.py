@@ -5,7 +5,7 @@ import zarr
 from scipy import sparse
 
 from hdclust_gpu import InputError
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.io import lazy
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import open_matrix

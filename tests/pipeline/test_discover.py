@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend import open_engine
-from hdclust_gpu.backend.inputs import as_matrix
+from hdclust_gpu.backend.matrix.inputs import as_matrix
 from hdclust_gpu.pipeline.artefacts import warn_of_artefacts
 from hdclust_gpu.significance.profiles import cluster_profiles
 

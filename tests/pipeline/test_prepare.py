@@ -4,8 +4,8 @@ from scipy import sparse
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend import open_engine
-from hdclust_gpu.backend.engine import Engine
-from hdclust_gpu.pipeline.prepare import prepare
+from hdclust_gpu.backend.parallel.engine import Engine
+from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.pipeline.subject import as_subject
 

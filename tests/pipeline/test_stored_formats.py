@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend.checkpoint import current_checkpoint, keep_checkpoint
+from hdclust_gpu.backend.parallel.checkpoint import current_checkpoint, keep_checkpoint
 
 FORMAT_1 = Path(__file__).parent / "format_1"
 

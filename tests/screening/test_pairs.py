@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse, stats
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.screening.pairs import _members
 

@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.cluster import hierarchy
 
 from hdclust_gpu.backend import open_engine
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.two_means import two_means
 from hdclust_gpu.significance import splitters

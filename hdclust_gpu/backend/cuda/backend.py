@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend, to_host
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import Array, Backend, CpuBackend, to_host
 from hdclust_gpu.backend.cuda import rapids
 from hdclust_gpu.backend.cuda.probe import Gpu
 from hdclust_gpu.backend.resources import memory_limit

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend, to_host
-from hdclust_gpu.backend.cpu import CpuBackend
+from hdclust_gpu.backend.base import Array, Backend, CpuBackend, to_host
 from hdclust_gpu.backend.cuda.probe import describe_error
 from hdclust_gpu.backend.kernels.assignment import assign_rows, cluster_sums
 from hdclust_gpu.backend.kernels.cosci import cosci_merge
@@ -18,7 +17,7 @@ from hdclust_gpu.backend.kernels.ks import ks_scan
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.backend.kernels.two_means import two_means
-from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 
 #: Values in the input of a check: enough to keep a GPU busy, and quick on one core.
 N_VALUES = 2**21

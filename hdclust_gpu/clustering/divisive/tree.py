@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdclust_gpu.backend import Engine, Matrix, stream
-from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.clustering.divisive.axes import project
 from hdclust_gpu.clustering.divisive.contrast import Allowance
 from hdclust_gpu.clustering.divisive.reassign import reassign, separations

@@ -10,7 +10,7 @@ import numpy as np
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, Seed, resolve_seed
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.spread import spread_ties
-from hdclust_gpu.backend.progress import track
+from hdclust_gpu.backend.parallel.progress import track
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.clustering.scamp.cuts import dip_limits
 from hdclust_gpu.clustering.scamp.iteration import Ballot, Plan, iterate, typical_cuts

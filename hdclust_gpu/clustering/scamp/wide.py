@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, as_matrix
-from hdclust_gpu.backend.components import left_singular_vectors
-from hdclust_gpu.backend.views import Standardized
+from hdclust_gpu.backend.linalg import left_singular_vectors
+from hdclust_gpu.backend.matrix import Standardized
 from hdclust_gpu.clustering.scamp.clusters import Settings
 from hdclust_gpu.screening.dip import DipResult, feature_dips
 from hdclust_gpu.screening.scores import score_ks

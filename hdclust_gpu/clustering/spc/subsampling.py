@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hdclust_gpu.backend import Backend, Engine, Matrix, stream
-from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.clustering.spc.background import Background, fit_background
 from hdclust_gpu.clustering.spc.covariance import grow_fully
 from hdclust_gpu.clustering.spc.guards import check_data, check_outcome, path_limit

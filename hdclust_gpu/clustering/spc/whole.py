@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdclust_gpu.backend import Backend, Engine, Matrix, stream
-from hdclust_gpu.backend.progress import track
+from hdclust_gpu.backend.parallel.progress import track
 from hdclust_gpu.clustering.spc.background import Background, fit_background
 from hdclust_gpu.clustering.spc.contrast import Contrast
 from hdclust_gpu.clustering.spc.guards import check_data, check_outcome, path_limit

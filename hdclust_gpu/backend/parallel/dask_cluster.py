@@ -15,12 +15,11 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu import __version__
-from hdclust_gpu.backend.base import on_device, to_host
-from hdclust_gpu.backend.dask_matrix import DaskMatrix
-from hdclust_gpu.backend.inputs import as_matrix
-from hdclust_gpu.backend.selection import select_backend
-from hdclust_gpu.backend.tasks import Columns, Task, call
-from hdclust_gpu.backend.threads import single_threaded_libraries
+from hdclust_gpu.backend.base import on_device, select_backend, to_host
+from hdclust_gpu.backend.matrix.dask_array import DaskMatrix
+from hdclust_gpu.backend.matrix.inputs import as_matrix
+from hdclust_gpu.backend.parallel.tasks import Task, Unread, call
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.errors import BackendError
 
 _SHARED_BYTES = 2**16  # A larger argument is sent once, and not with every task.
@@ -50,7 +49,7 @@ def _run_group(version: str, backend: str, work: bytes, items: bytes, *parts: An
 
 
 @dataclass(frozen=True)
-class Cluster:
+class DaskCluster:
     """A Dask client, and the backend that its workers are to choose."""
 
     client: Any
@@ -96,7 +95,7 @@ class Cluster:
         import cloudpickle
 
         parts: list[Any] = []
-        items = [item.detached() if isinstance(item, Columns) else item for item in items]
+        items = [item.detached() if isinstance(item, Unread) else item for item in items]
 
         def set_aside(value: Any, least_bytes: float) -> tuple[int, bool] | None:
             if isinstance(value, DaskMatrix):

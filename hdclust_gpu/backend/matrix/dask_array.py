@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.backend.base import Array, Backend, on_device
-from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, as_index
+from hdclust_gpu.backend.matrix.base import DenseMatrix, Matrix, as_index
 
 _CHUNK_VALUES = 2**22
 

@@ -9,21 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdclust_gpu.backend import tasks
-from hdclust_gpu.backend.base import Array, Backend, to_host
-from hdclust_gpu.backend.checkpoint import current_checkpoint
-from hdclust_gpu.backend.cpu import CpuBackend
-from hdclust_gpu.backend.dask_matrix import current_client
-from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, MissingValuesError
-from hdclust_gpu.backend.progress import check_progress, track
+from hdclust_gpu.backend.base import Array, Backend, CpuBackend, select_backend, to_host
+from hdclust_gpu.backend.matrix.base import DenseMatrix, Matrix, MissingValuesError
+from hdclust_gpu.backend.matrix.dask_array import current_client
+from hdclust_gpu.backend.parallel import tasks
+from hdclust_gpu.backend.parallel.checkpoint import current_checkpoint
+from hdclust_gpu.backend.parallel.progress import check_progress, track
+from hdclust_gpu.backend.parallel.tasks import Task, Unread
+from hdclust_gpu.backend.parallel.threads import run_in_threads
 from hdclust_gpu.backend.resources import memory_limit, require_memory, thread_count
-from hdclust_gpu.backend.selection import select_backend
-from hdclust_gpu.backend.tasks import Columns, Task
-from hdclust_gpu.backend.threads import run_in_threads
 from hdclust_gpu.errors import InputError
 
 if TYPE_CHECKING:
-    from hdclust_gpu.backend.cluster import Cluster
+    from hdclust_gpu.backend.parallel.dask_cluster import DaskCluster
 
 _STORED_BLOCK = 2**21  # Values; a read from a disk or a cluster has a high fixed cost.
 _CLIENT_BYTES = 2**25  # The most of a cluster's data that is gathered for convenience.
@@ -60,7 +58,7 @@ class Engine:
     backend: Backend
     n_threads: int = 1
     progress: bool | str = False
-    cluster: "Cluster | None" = None
+    cluster: "DaskCluster | None" = None
 
     def on_host(self) -> "Engine":
         """Return the engine for steps that run on the CPU whatever the backend."""
@@ -110,7 +108,7 @@ class Engine:
             items = self._blocks(matrix, 1)
         else:
             blocks = _packed_blocks(counts, self.backend.batch_values())
-            items = [Columns(matrix, block, block) for block in blocks]
+            items = [Unread(matrix, block, block) for block in blocks]
         args = tasks.on_block, tasks.concatenate, task, packed, finite, *args
         with self._naming_missing(matrix):
             joined = tasks.concatenate(self.map(tasks.halving, items, *args, label=label))
@@ -178,7 +176,7 @@ class Engine:
         return values
 
     def _execute(self, task: Task, items: Sequence[Any], args: tuple) -> Generator[Any, None, None]:
-        stored = any(isinstance(item, Columns) and not item.source.in_memory for item in items[:1])
+        stored = any(isinstance(item, Unread) and not item.source.in_memory for item in items[:1])
         if self.cluster is not None and (len(items) > 1 or stored):
             return self.cluster.run(task, items, args)
         # One queue feeds a GPU; more threads would only compete for its memory.
@@ -220,7 +218,7 @@ class Engine:
             for item, block in zip(items, blocks, strict=True):
                 yield slice(int(item.features[0]), int(item.features[-1]) + 1), block
 
-    def _blocks(self, matrix: Matrix, min_features: int) -> list[Columns]:
+    def _blocks(self, matrix: Matrix, min_features: int) -> list[Unread]:
         budget = self.backend.batch_values()
         if matrix.in_memory:
             step = max(min_features, budget // matrix.shape[0])
@@ -232,7 +230,7 @@ class Engine:
         # Of even size, and if there are several, a number that two or four threads share evenly.
         n_blocks += -n_blocks % 4 if 8 < n_blocks < len(features) - 4 else 0
         blocks = np.array_split(features, n_blocks)
-        return [Columns(matrix, block, block) for block in blocks]
+        return [Unread(matrix, block, block) for block in blocks]
 
     @contextmanager
     def _naming_missing(self, matrix: Matrix) -> Iterator[None]:
@@ -275,8 +273,8 @@ def open_engine(
     n_threads = thread_count(n_jobs)
     if (client := current_client()) is None:
         return Engine(select_backend(backend), n_threads, progress)
-    from hdclust_gpu.backend.cluster import Cluster
+    from hdclust_gpu.backend.parallel.dask_cluster import DaskCluster
 
     # The workers may have GPUs where the client has none.
     local = select_backend("auto" if backend == "gpu" else backend)
-    return Engine(local, n_threads, progress, Cluster(client, backend))
+    return Engine(local, n_threads, progress, DaskCluster(client, backend))

@@ -6,9 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend, to_host
-from hdclust_gpu.backend.cpu import CpuBackend
-from hdclust_gpu.backend.matrix import Matrix, MissingValuesError
+from hdclust_gpu.backend.base import Array, Backend, CpuBackend, to_host
+from hdclust_gpu.backend.matrix.base import Matrix, MissingValuesError
 
 #: A top-level function `task(backend, item, *args)` that returns an array or a tuple of arrays.
 #: It may run in another process, so it reads only its arguments and changes none but a block.
@@ -36,7 +35,7 @@ class FeatureBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class Unread:
     """Features still to be read: their places in `source`, and in the matrix being mapped."""
 
     source: Matrix
@@ -46,12 +45,12 @@ class Columns:
     def __len__(self) -> int:
         return len(self.features)
 
-    def __getitem__(self, index: slice) -> "Columns":
-        return Columns(self.source, self.places[index], self.features[index])
+    def __getitem__(self, index: slice) -> "Unread":
+        return Unread(self.source, self.places[index], self.features[index])
 
-    def detached(self) -> "Columns":
+    def detached(self) -> "Unread":
         """Return the same features without the rest of the matrix, to send to a worker."""
-        return Columns(self.source.part(self.places), np.arange(len(self)), self.features)
+        return Unread(self.source.part(self.places), np.arange(len(self)), self.features)
 
 
 def concatenate(results: Iterable[Any]) -> Any:
@@ -92,7 +91,7 @@ def halving(backend: Backend, item: Any, task: Task, join: Callable, *args: Any)
 
 
 def on_block(
-    backend: Backend, columns: Columns, task: Task, packed: bool, finite: bool, *args: Any
+    backend: Backend, columns: Unread, task: Task, packed: bool, finite: bool, *args: Any
 ) -> Any:
     read = columns.source.read_packed if packed else columns.source.read
     values = read(columns.places, backend)

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from hdclust_gpu.backend.base import Array, Backend
-from hdclust_gpu.backend.matrix import Matrix
+from hdclust_gpu.backend.matrix.base import Matrix
 from hdclust_gpu.errors import InputError
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Matrix
-from hdclust_gpu.backend.matrix import SparseMatrix, View
+from hdclust_gpu.backend.base import Array, Backend
+from hdclust_gpu.backend.matrix.base import Derived, Matrix, SparseMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Transform:
         return xp.log1p(xp.maximum(values, 0.0)) / np.log(2) if self.kind == "log" else values
 
 
-class Transformed(View):
+class Transformed(Derived):
     def __init__(self, base: Matrix, transform: Transform) -> None:
         super().__init__(base)
         self.transform = transform

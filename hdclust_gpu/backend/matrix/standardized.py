@@ -3,7 +3,7 @@
 import numpy as np
 
 from hdclust_gpu.backend.base import Array, Backend
-from hdclust_gpu.backend.matrix import Matrix, View
+from hdclust_gpu.backend.matrix.base import Derived, Matrix
 
 
 def standardize_rows(backend: Backend, rows: Array) -> tuple[Array, Array]:
@@ -27,7 +27,7 @@ def standardize_rows(backend: Backend, rows: Array) -> tuple[Array, Array]:
     return (origin + offset)[:, 0], deviation[:, 0]
 
 
-class Standardized(View):
+class Standardized(Derived):
     """Another matrix with every feature at mean 0 and deviation 1."""
 
     def read(self, features: np.ndarray, backend: Backend) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.backend.base import on_device
-from hdclust_gpu.backend.dask_matrix import DaskMatrix
-from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, SparseMatrix
+from hdclust_gpu.backend.matrix.base import DenseMatrix, Matrix, SparseMatrix
+from hdclust_gpu.backend.matrix.dask_array import DaskMatrix
 from hdclust_gpu.errors import InputError
 
 

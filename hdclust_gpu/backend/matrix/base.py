@@ -126,7 +126,7 @@ class SparseMatrix(Matrix):
         return SparseMatrix(values if samples is None else values[samples])
 
 
-class View(Matrix):
+class Derived(Matrix):
     """A matrix computed from another, block by block."""
 
     def __init__(self, base: Matrix) -> None:
@@ -140,7 +140,7 @@ class View(Matrix):
         return self.base.stored_height
 
 
-class Subset(View):
+class Subset(Derived):
     """Some samples and features of another matrix."""
 
     def __init__(

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 
 from hdclust_gpu.backend.base import Array, Backend
-from hdclust_gpu.backend.engine import Engine
 from hdclust_gpu.backend.matrix import DenseMatrix, Matrix
+from hdclust_gpu.backend.parallel.engine import Engine
+from hdclust_gpu.backend.parallel.tasks import FeatureBlock
+from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.streams import stream
-from hdclust_gpu.backend.tasks import FeatureBlock
-from hdclust_gpu.backend.threads import single_threaded_libraries
 
 _DIRECT_ORDER = 1200  # Above this, a few dozen products cost less than a full decomposition.
 _MAX_PASSES = 60

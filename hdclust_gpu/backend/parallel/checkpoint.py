@@ -22,7 +22,7 @@ import numpy as np
 from hdclust_gpu import __version__
 from hdclust_gpu.backend.base import on_device, to_host
 from hdclust_gpu.backend.files import written_whole
-from hdclust_gpu.backend.matrix import Matrix, View
+from hdclust_gpu.backend.matrix import Derived, Matrix
 from hdclust_gpu.errors import InputError
 
 FORMAT_VERSION = 1
@@ -67,7 +67,7 @@ class Checkpoint:
     def _identify(self, value: Any) -> str | None:
         if on_device(value):
             return self._identify(to_host(value))
-        if isinstance(value, Matrix) and not value.in_memory and not isinstance(value, View):
+        if isinstance(value, Matrix) and not value.in_memory and not isinstance(value, Derived):
             return "input"  # The manifest vouches for it.
         frozen = isinstance(value, np.ndarray) and not value.flags.writeable
         if not (frozen or isinstance(value, Matrix)):

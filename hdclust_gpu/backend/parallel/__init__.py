@@ -1,0 +1,1 @@
+"""Spreading work over threads, a GPU or a Dask cluster, with progress and checkpoints."""
