@@ -53,6 +53,12 @@ def check_choice(name: str, value: Any, allowed: Collection[str | None]) -> None
         raise InputError(f"{name} must be one of {options}, but it is {value!r}.")
 
 
+def check_flag(name: str, value: Any, advice: str = "") -> None:
+    """Raise unless `value` is true or false. 1 and 0 serve, as a command line may give them."""
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise InputError(f"{name} must be True or False, but it is {value!r}. {advice}".strip())
+
+
 def check_integer(name: str, value: Any, minimum: int) -> None:
     """Raise unless `value` is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:

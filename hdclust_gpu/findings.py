@@ -1,6 +1,6 @@
 """What a run found, as plain data: the pipeline fills it, and writers and figures read it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -8,9 +8,17 @@ import numpy as np
 if TYPE_CHECKING:
     import pandas as pd
 
-#: "gradient" is structure beyond one Gaussian that shows no valley between groups.
+#: "gradient" and "overlapping" are structure beyond one Gaussian with no valley between groups:
+#: the first was left whole, the second divided into parts that may be those of a continuum.
+#: The sides of a "confounded" boundary share no batch, so it may be a batch effect.
 Verdict: TypeAlias = Literal[
-    "significant", "gradient", "not significant", "too small", "not tested"
+    "significant",
+    "overlapping",
+    "confounded",
+    "gradient",
+    "not significant",
+    "too small",
+    "not tested",
 ]
 
 
@@ -23,8 +31,8 @@ class Split:
     parent : int
         Position, in the same list, of the split that made this group; -1 for all samples.
     left, right : tuple of int
-        The final clusters on each side. Where the group was left whole, `left` holds its
-        one cluster and `right` is empty.
+        The final clusters on each side. Where the group was left whole, or divided into
+        subclusters, `left` holds its one cluster and `right` is empty.
     sizes : (int, int)
         Samples on each side of the split that was tested; (n, 0) if there was none.
     verdict : str
@@ -41,7 +49,17 @@ class Split:
     null_distribution : ndarray
         The statistic of each replicate.
     details : dict
-        Further named numbers or words that belong to this kind of test.
+        Further named numbers or words that belong to this kind of test. `least_pvalue`, where
+        present, is the smallest p-value that the test can vouch for.
+    left_subclusters, right_subclusters : tuple of int
+        The subclusters on each side; the right is empty where the group was left whole.
+    separation : float
+        The distance between the sides, in their standard deviations. NaN if unknown.
+    stability : float
+        How reliably the boundary is found again, from 0 to 1. NaN if unknown.
+    histogram : ndarray of shape (3, n_bins)
+        Bin centres along the boundary's axis, and the counts of the left and the right side.
+        Empty if there is none.
     """
 
     parent: int
@@ -57,6 +75,17 @@ class Split:
     features: tuple[int, ...] = ()
     null_distribution: np.ndarray = field(default_factory=lambda: np.empty(0), repr=False)
     details: dict[str, float | int | str] = field(default_factory=dict)
+    left_subclusters: tuple[int, ...] = ()
+    right_subclusters: tuple[int, ...] = ()
+    separation: float = np.nan
+    stability: float = np.nan
+    histogram: np.ndarray = field(default_factory=lambda: np.empty((3, 0)), repr=False)
+
+    def with_subclusters(self) -> "Split":
+        """Return the split with its clusters as its subclusters, unless it names some."""
+        if self.left_subclusters:
+            return self
+        return replace(self, left_subclusters=self.left, right_subclusters=self.right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +118,15 @@ class Findings:
     task : {"run", "screen", "test"}
         Clustering, screening alone (all samples are then in cluster 0), or an audit of labels.
     method : str
-        "rotation", "ifpca", "cosci", "scamp", "spc", "isspc", "shc" or "audit"; for a
-        screening, "ks", "cosci" or "dip".
+        "hierarchy", "rotation", "ifpca", "cosci", "scamp", "spc", "isspc", "shc" or "audit";
+        for a screening, "ks", "cosci" or "dip".
     samples : DataFrame
-        A row per input sample: `sample`, `cluster` (-1 is noise), and where they exist `name`
-        and `confidence` (SCAMP), `noise` (SPC or ISSPC with `assign_noise`), `given` (audit),
-        `known` and `batch`.
+        A row per input sample: `sample`, `cluster` (-1 is noise), `subcluster` (nested in
+        `cluster`), and where they exist `name`, `confidence` (SCAMP), `noise` (SPC or ISSPC with
+        `assign_noise`), `given` (audit), `known`, `batch` and `file`.
     features : DataFrame
         A row per input feature: `feature`, `score`, `selected`, `reason` (why it was left out,
-        else empty), and where they exist `symbol` and `pvalue`.
+        else empty), `qvalue` (NaN where there is none), and where they exist `symbol` and `pvalue`.
     score : str
         What the scores are: "KS", "COSCI" or "dip".
     threshold : float or None
@@ -145,6 +174,16 @@ class Findings:
         return int(self.labels.max()) + 1
 
     @property
+    def subclusters(self) -> np.ndarray:
+        """Each sample's subcluster, nested in `labels`, from 0 by falling size; -1 is noise."""
+        return self.samples.get("subcluster", self.samples["cluster"]).to_numpy()
+
+    @property
+    def n_subclusters(self) -> int:
+        """The number of subclusters, noise not counted."""
+        return int(self.subclusters.max()) + 1
+
+    @property
     def splits(self) -> "pd.DataFrame":
         """A row per tested group: its sides, p-value, cutoff, kind of test and driving features."""
         import pandas as pd
@@ -162,8 +201,8 @@ class Findings:
             "test",
             "n_tested",
         ]
+        finer = ["left_subclusters", "right_subclusters", "separation", "stability"]
         rows = [
-            [*(getattr(split, name) for name in plain), tuple(names[list(split.features)])]
-            for split in self.tests
+            vars(split) | {"features": tuple(names[list(split.features)])} for split in self.tests
         ]
-        return pd.DataFrame(rows, columns=[*plain, "features"])
+        return pd.DataFrame(rows, columns=[*plain, "features", *finer])

@@ -12,7 +12,7 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.folder import check_folder
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.source import as_path
-from hdclust_gpu.pipeline.batch import Machine, Source, run_file
+from hdclust_gpu.pipeline.run_file import Machine, Source, run_file
 from hdclust_gpu.pipeline.settings import Settings
 
 

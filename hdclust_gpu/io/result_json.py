@@ -11,14 +11,15 @@ import pandas as pd
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Findings, Sketch, Split
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: How every result.json begins.
 SIGNATURE = b'{\n"format": "hdclust result"'
 _RECORD = ("settings", "transform", "seed", "device", "versions", "input", "agreement", "details")
 _PLAIN = ("task", "method", "score", "threshold")
 _SENTENCES = ("cluster_names", "steps", "cautions")
 _TABLES = ("markers", "samples", "features")
-_FLOAT_COLUMNS = ("score", "pvalue", "confidence", "effect")
+_FLOAT_COLUMNS = ("score", "pvalue", "qvalue", "confidence", "effect")
+_POSITIONS = ("left", "right", "sizes", "features", "left_subclusters", "right_subclusters")
 _SKETCH_DIGITS = 4
 
 
@@ -55,6 +56,7 @@ def encode(findings: Findings) -> bytes:
         "n_samples": len(findings.samples),
         "n_features": len(findings.features),
         "n_clusters": findings.n_clusters,
+        "n_subclusters": findings.n_subclusters,
         **{name: getattr(findings, name) for name in (*_PLAIN, *_SENTENCES)},
         **{name: findings.record[name] for name in _RECORD if name in findings.record},
         "splits": [vars(split) for split in findings.tests],
@@ -74,17 +76,17 @@ def _split(stored: dict[str, Any]) -> Split:
     fields: dict[str, Any] = {
         name: np.nan if value is None else value for name, value in stored.items()
     }
-    fields |= {
-        name: tuple(map(int, stored[name])) for name in ("left", "right", "sizes", "features")
-    }
+    fields |= {name: tuple(map(int, stored[name])) for name in _POSITIONS}
     fields |= {name: int(stored[name]) for name in ("parent", "n_tested")}
     fields["null_distribution"] = np.array(stored["null_distribution"], dtype=float)
+    fields["histogram"] = np.array(stored["histogram"], dtype=float).reshape(3, -1)
     fields["details"] = {k: np.nan if v is None else v for k, v in stored["details"].items()}
     return Split(**fields)
 
 
 def _table(columns: dict[str, list]) -> pd.DataFrame:
-    types = {"cluster": np.int64, "feature": object, **dict.fromkeys(_FLOAT_COLUMNS, float)}
+    types = {"cluster": np.int64, "subcluster": np.int64, "feature": object}
+    types |= dict.fromkeys(_FLOAT_COLUMNS, float)
     return pd.DataFrame(
         {
             name: np.array(cells, dtype=types[name]) if name in types else cells
@@ -93,11 +95,30 @@ def _table(columns: dict[str, list]) -> pd.DataFrame:
     )
 
 
+def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had no subclusters, q-values or measures of a boundary."""
+    samples, features = stored["samples"], stored["features"]
+    first = {name: samples[name] for name in ("sample", "cluster")}
+    unmeasured = {"separation": None, "stability": None, "histogram": []}
+    return stored | {
+        "samples": first | {"subcluster": samples["cluster"]} | samples,
+        "features": features | {"qvalue": [None] * len(features["feature"])},
+        "splits": [
+            split
+            | unmeasured
+            | {"left_subclusters": split["left"], "right_subclusters": split["right"]}
+            for split in stored["splits"]
+        ],
+    }
+
+
 def decode(stored: dict[str, Any]) -> Findings:
-    if (version := stored["format_version"]) != FORMAT_VERSION:
+    if (version := stored["format_version"]) == 1:
+        stored = _from_format_1(stored)
+    elif version != FORMAT_VERSION:
         raise InputError(
             f"This result has format {version!r}, but this version of hdclust_gpu reads "
-            f"{FORMAT_VERSION}. Upgrade it."
+            f"formats up to {FORMAT_VERSION}. Upgrade it."
         )
     fields = {name: stored[name] for name in _PLAIN}
     fields |= {name: tuple(stored[name]) for name in _SENTENCES}

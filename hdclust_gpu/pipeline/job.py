@@ -13,12 +13,14 @@ from hdclust_gpu import __version__
 from hdclust_gpu.backend import Engine
 from hdclust_gpu.errors import InputError, collect_warnings
 from hdclust_gpu.labels import adjusted_rand
-from hdclust_gpu.pipeline import methods, portrait
-from hdclust_gpu.pipeline.artefacts import warn_of_artefacts
+from hdclust_gpu.pipeline import methods
+from hdclust_gpu.pipeline.confounders import warn_of_artefacts
+from hdclust_gpu.pipeline.markers import find_markers, with_drivers
 from hdclust_gpu.pipeline.outcome import Outcome, Work
 from hdclust_gpu.pipeline.preprocess import Prepared, prepare
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
+from hdclust_gpu.pipeline.sketch import draw_sketch
 from hdclust_gpu.pipeline.subject import Subject
 from hdclust_gpu.significance.audit import check_testable
 from hdclust_gpu.significance.profiles import cluster_profiles
@@ -29,7 +31,8 @@ _LEAST_SAMPLES = 3
 
 
 def _sample_table(subject: Subject, outcome: Outcome) -> pd.DataFrame:
-    columns = {"sample": subject.sample_names, "cluster": outcome.labels, **outcome.per_sample}
+    columns = {"sample": subject.sample_names, "cluster": outcome.labels}
+    columns |= {"subcluster": outcome.labels, **outcome.per_sample}
     extras = {"given": subject.given, "known": subject.known, "batch": subject.batch}
     return pd.DataFrame(columns | {name: v for name, v in extras.items() if v is not None})
 
@@ -47,6 +50,7 @@ def _feature_table(subject: Subject, prepared: Prepared, outcome: Outcome) -> pd
     if subject.symbols is not None:
         table["symbol"] = subject.symbols
     table["pvalue"] = widened(outcome.selection.pvalues, np.nan)
+    table["qvalue"] = np.nan
     names = set(subject.feature_names) if subject.left_out else set()
     if unread := {name: why for name, why in subject.left_out.items() if name not in names}:
         rest = {
@@ -119,9 +123,9 @@ def run_job(subject: Subject, settings: Settings, engine: Engine) -> Result:
 
     labels, selection = outcome.labels, outcome.selection
     profiles = outcome.profiles or cluster_profiles(matrix, labels, engine)
-    markers = portrait.find_markers(profiles)
-    splits = (portrait.with_drivers(split, profiles) for split in outcome.splits)
-    sketch = portrait.draw_sketch(
+    markers = find_markers(profiles)
+    splits = (with_drivers(split.with_subclusters(), profiles) for split in outcome.splits)
+    sketch = draw_sketch(
         matrix, labels, selection.scores, selection.support, markers, settings.seed, engine
     )
     threshold = selection.threshold

@@ -47,7 +47,7 @@ def test_run_says_what_it_did_and_writes_the_four_files(table, tmp_path):
     head = [
         stored[name] for name in ("format_version", "n_samples", "n_features", "n_clusters", "seed")
     ]
-    assert head == [1, 65, 400, 3, 0]
+    assert head == [2, 65, 400, 3, 0]
     assert (stored["transform"]["kind"], len(stored["input"]["sha256"])) == ("log-counts", 64)
     assert [split["verdict"] for split in stored["splits"]] == ["significant"] * 2
 

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 import hdclust_gpu as hd
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.backend.matrix.inputs import as_matrix
-from hdclust_gpu.pipeline.artefacts import warn_of_artefacts
+from hdclust_gpu.pipeline.confounders import warn_of_artefacts
 from hdclust_gpu.significance.profiles import cluster_profiles
 
 COUNTS, GROUPS = hd.datasets.make_counts((50, 40, 30), 500, 30, random_state=0)

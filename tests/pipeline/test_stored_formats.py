@@ -10,6 +10,14 @@ from hdclust_gpu.backend.parallel.checkpoint import current_checkpoint, keep_che
 FORMAT_1 = Path(__file__).parent / "format_1"
 
 
+def holds(new, old):
+    if isinstance(old, dict):
+        return all(holds(new[name], value) for name, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
 def test_a_result_of_format_1_opens_whole(tmp_path):
     result = hd.load_result(FORMAT_1)
     assert result.labels.tolist() == [1] * 5 + [0] * 7
@@ -18,6 +26,22 @@ def test_a_result_of_format_1_opens_whole(tmp_path):
     assert (result.tests[0].sizes, len(result.tests[0].null_distribution)) == ((7, 5), 39)
     assert result.sketch.values.shape == (12, 3)
     assert "2 clusters" in (result.save(tmp_path) / "report.html").read_text(encoding="utf-8")
+
+
+def test_format_1_gains_subclusters_that_equal_its_clusters(tmp_path):
+    result = hd.load_result(FORMAT_1)
+    assert list(result.samples)[:3] == ["sample", "cluster", "subcluster"]
+    assert (result.subclusters.tolist(), result.n_subclusters) == (result.labels.tolist(), 2)
+    assert result.features["qvalue"].isna().all()
+    for split in result.tests:
+        assert (split.left_subclusters, split.right_subclusters) == (split.left, split.right)
+        assert split.histogram.shape == (3, 0)
+
+    old = json.loads((FORMAT_1 / "result.json").read_bytes())
+    new = json.loads((result.save(tmp_path) / "result.json").read_bytes())
+    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    assert holds(new, old)
+    assert hd.load_result(tmp_path).splits.equals(result.splits)
 
 
 def test_whole_numbers_that_another_tool_rewrote_with_a_point_still_open(tmp_path):

@@ -1,4 +1,4 @@
-"""What characterises the clusters: their markers, and an excerpt of the data for figures."""
+"""A bounded excerpt of the data, from which the figures are drawn."""
 
 from dataclasses import replace
 
@@ -8,38 +8,12 @@ import pandas as pd
 from hdclust_gpu.backend import Engine, Matrix, stream
 from hdclust_gpu.backend.linalg import left_singular_vectors
 from hdclust_gpu.backend.matrix import DenseMatrix, Standardized
-from hdclust_gpu.findings import Sketch, Split
-from hdclust_gpu.significance.profiles import Profiles
+from hdclust_gpu.findings import Sketch
+from hdclust_gpu.pipeline.markers import strongest
 
-_N_MARKERS = 10
 _SKETCH_SAMPLES = 5000
 _SKETCH_FEATURES = 60
 _EMBEDDED_FEATURES = 1000
-
-
-def _top(strength: np.ndarray, count: int) -> np.ndarray:
-    # Rounded, so that features of equal strength keep their order on every backend.
-    return np.argsort(-strength.round(9), kind="stable")[:count]
-
-
-def find_markers(profiles: Profiles) -> pd.DataFrame:
-    """Return the cluster, the position of the feature, and its effect, strongest first."""
-    rows = []
-    for cluster in np.flatnonzero(profiles.sizes < profiles.n_samples).tolist():
-        effect = profiles.effect(cluster)
-        # Raised features make the better markers, so a lowered one must be twice as strong.
-        best = _top(np.maximum(effect, -effect / 2), _N_MARKERS)
-        rows += [(cluster, feature, effect[feature]) for feature in best]
-    table = pd.DataFrame(rows, columns=["cluster", "feature", "effect"])
-    return table.astype({"cluster": np.int64, "feature": np.int64, "effect": float})
-
-
-def with_drivers(split: Split, profiles: Profiles) -> Split:
-    """Give a split that names no features those whose means differ most between its sides."""
-    if split.features or not split.right:
-        return split
-    contrast = np.abs(profiles.contrast(list(split.left), list(split.right)))
-    return replace(split, features=tuple(_top(contrast, _N_MARKERS).tolist()))
 
 
 def _some_samples(labels: np.ndarray, seed: int) -> np.ndarray:
@@ -59,10 +33,14 @@ def draw_sketch(
     markers: pd.DataFrame,
     seed: int,
     engine: Engine,
+    coordinates: np.ndarray | None = None,
 ) -> Sketch:
-    """Take the excerpt. Its features are positions in `matrix`."""
+    """Take the excerpt. Its features are positions in `matrix`.
+
+    `labels` are the subclusters, and `coordinates` those in which the method worked, if any.
+    """
     samples = _some_samples(labels, seed)
-    ranked = _top(scores + selected * (1 + scores.max()), len(scores))
+    ranked = strongest(scores + selected * (1 + scores.max()), len(scores))
     in_turn = np.argsort(markers.groupby("cluster").cumcount().to_numpy(), kind="stable")
     shown = pd.unique(np.append(markers["feature"].to_numpy()[in_turn], ranked))[:_SKETCH_FEATURES]
     embedded = ranked[
