@@ -1,6 +1,10 @@
 """The report as one self-contained page, and a small card for notebooks."""
 
+import contextlib
 import functools
+import logging
+import os
+import sys
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
@@ -9,13 +13,35 @@ from hdclust_gpu.findings import Findings
 from hdclust_gpu.report import tables, words
 from hdclust_gpu.report.colours import PALETTE
 from hdclust_gpu.report.methods import describe_methods
-from hdclust_gpu.report.startup import import_matplotlib
 from hdclust_gpu.report.text import count, feature_names, plain
 
 if TYPE_CHECKING:
     from jinja2 import Environment
 
 _CLUSTERS_ON_CARD = 12
+
+
+def _import_matplotlib() -> None:
+    """Import Matplotlib without a word on the terminal, and leave it as the user's import would.
+
+    With a read-only home it falls back on a temporary folder, and says so at length. It also
+    refuses to load if MPLBACKEND names a backend that is not installed, as happens when a
+    notebook starts the command in another environment. The page needs no backend.
+    """
+    logger = logging.getLogger("matplotlib")
+    level = logger.level
+    backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
+    logger.setLevel(logging.ERROR)
+    try:
+        import matplotlib.font_manager
+
+        if backend:
+            with contextlib.suppress(ValueError):
+                matplotlib.rcParams["backend"] = backend
+    finally:
+        logger.setLevel(level)
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
 
 
 @functools.cache
@@ -68,9 +94,9 @@ def _sections(findings: Findings, pictures: Collection[str]) -> dict[str, str]:
 
 def render(findings: Findings) -> str:
     """Return the whole report as HTML, to be written as UTF-8."""
-    import_matplotlib()
-    from hdclust_gpu.report.figures.features import MAX_HEATMAP_CLUSTERS, MAX_HEATMAP_SAMPLES
-    from hdclust_gpu.report.pictures import N_HISTOGRAMS, draw_all
+    _import_matplotlib()
+    from hdclust_gpu.report.plots.features import MAX_HEATMAP_CLUSTERS, MAX_HEATMAP_SAMPLES
+    from hdclust_gpu.report.svg import N_HISTOGRAMS, draw_all
 
     pictures = draw_all(findings)
     paragraph, references = describe_methods(findings)

@@ -1,14 +1,14 @@
 """The rows of the page's tables, as plain text that the template escapes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from hdclust_gpu.findings import Findings
+from hdclust_gpu.findings import Findings, Split
 from hdclust_gpu.report.colours import colour, ink_on
-from hdclust_gpu.report.outline import outline
-from hdclust_gpu.report.text import feature_names, plain, probability, series
+from hdclust_gpu.report.text import cluster_set, count, feature_names, plain, probability, series
 from hdclust_gpu.report.words import (
     best_features,
     cluster_sizes,
@@ -18,6 +18,8 @@ from hdclust_gpu.report.words import (
 )
 
 MAX_CLUSTERS = 200
+#: Of a larger tree, the tests nearest the root are shown.
+MAX_TESTS = 64
 _N_MARKERS = 5
 _N_TOP_FEATURES = 10
 
@@ -92,6 +94,50 @@ def feature_rows(findings: Findings) -> list[dict[str, Any]]:
         }
         for name, row in zip(feature_names(findings, positions, 60), rows, strict=True)
     ]
+
+
+@dataclass(frozen=True)
+class Row:
+    """A group of samples. `parent` is a row number, and `split` is None for a bare cluster."""
+
+    parent: int
+    depth: int
+    clusters: tuple[int, ...]
+    size: int
+    split: Split | None
+
+    @property
+    def title(self) -> str:
+        if self.parent < 0:
+            return "All samples"
+        if len(self.clusters) > 4:
+            return count(len(self.clusters), "cluster")
+        return f"Cluster{'s' * (len(self.clusters) > 1)} {cluster_set(self.clusters)}"
+
+
+def outline(findings: Findings) -> list[Row]:
+    """List the groups depth first, so that each stands above its parts."""
+    tests, sizes = findings.tests, cluster_sizes(findings)
+    depths = {-1: -1}
+    for place, split in enumerate(tests):
+        depths[place] = depths[split.parent] + 1
+    below: dict[int, dict[frozenset[int], int]] = defaultdict(dict)
+    for place in sorted(range(len(tests)), key=depths.__getitem__)[:MAX_TESTS]:
+        split = tests[place]
+        below[split.parent][frozenset(split.left + split.right)] = place
+
+    rows: list[Row] = []
+    waiting: list[tuple[int, int, frozenset[int], int | None]]
+    waiting = [(-1, 0, clusters, place) for clusters, place in below[-1].items()]
+    while waiting:
+        parent, depth, clusters, found = waiting.pop()
+        members = tuple(sorted(clusters))
+        test = None if found is None else tests[found]
+        rows.append(Row(parent, depth, members, int(sizes[list(members)].sum()), test))
+        if found is not None and tests[found].right:
+            for side in map(frozenset, (tests[found].right, tests[found].left)):
+                waiting.append((len(rows) - 1, depth + 1, side, below[found].get(side)))
+    return rows
 
 
 def split_rows(findings: Findings) -> list[dict[str, Any]]:

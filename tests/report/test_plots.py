@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import hdclust_gpu as hd
 from hdclust_gpu.report.colours import NOISE, PALETTE
-from hdclust_gpu.report.outline import MAX_TESTS, outline
+from hdclust_gpu.report.tables import MAX_TESTS, outline
 from tests.report import made
 
 OF_A_RESULT = [name for name in hd.plots.__all__ if name != "dendrogram"]

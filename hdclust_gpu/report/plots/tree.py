@@ -9,8 +9,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Findings, Split
 from hdclust_gpu.report.colours import INK, MUTED, NOISE, colour, shape
-from hdclust_gpu.report.figures.canvas import LITERAL, Size, canvas, check_result, keep_spines
-from hdclust_gpu.report.outline import Row, outline
+from hdclust_gpu.report.plots.canvas import LITERAL, Size, canvas, check_result, keep_spines
+from hdclust_gpu.report.tables import Row, outline
 from hdclust_gpu.report.text import p_equals
 
 SPLITS = Size(10.2, 0.35, 0.26)

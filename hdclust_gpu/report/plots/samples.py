@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from hdclust_gpu.errors import InputError, check_choice
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report.colours import INK, N_LOOKS, colour, shape
-from hdclust_gpu.report.figures.canvas import (
+from hdclust_gpu.report.plots.canvas import (
     LITERAL,
     NAME_LENGTH,
     Size,

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report.colours import ACCENT, INK, MUTED, NOISE, PALETTE, colour, ink_on
-from hdclust_gpu.report.figures.canvas import (
+from hdclust_gpu.report.plots.canvas import (
     LITERAL,
     NAME_LENGTH,
     Size,

@@ -18,8 +18,8 @@ from matplotlib.text import Text
 
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report.colours import INK, MUTED
-from hdclust_gpu.report.figures import features, samples, trees
-from hdclust_gpu.report.figures.canvas import Size
+from hdclust_gpu.report.plots import features, samples, tree
+from hdclust_gpu.report.plots.canvas import Size
 from hdclust_gpu.report.words import LABEL_COLUMNS, scored_features
 
 N_HISTOGRAMS = 6
@@ -116,7 +116,7 @@ def draw_all(findings: Findings) -> dict[str, Picture]:
                 features.histogram, features.HISTOGRAM, findings, feature=rank
             )
         if findings.tests:
-            pictures["splits"] = _draw(trees.splits, trees.SPLITS, findings)
+            pictures["splits"] = _draw(tree.splits, tree.SPLITS, findings)
         for column in LABEL_COLUMNS:
             if column in findings.samples and findings.samples[column].notna().any():
                 pictures[f"embedding {column}"] = _draw(

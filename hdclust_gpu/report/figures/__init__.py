@@ -1,1 +1,0 @@
-"""The figures, each drawn on one Matplotlib axes. `report.plots` lists the public ones."""
