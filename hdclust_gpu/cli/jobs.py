@@ -9,9 +9,9 @@ from hdclust_gpu.backend import resolve_seed
 from hdclust_gpu.cli.console import say, show
 from hdclust_gpu.cli.options import Shared
 from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.folder import check_folder
 from hdclust_gpu.io.options import Options
-from hdclust_gpu.io.source import as_path
 from hdclust_gpu.pipeline.run_file import Machine, Source, run_file
 from hdclust_gpu.pipeline.settings import Settings
 

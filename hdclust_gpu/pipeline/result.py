@@ -9,9 +9,9 @@ import pandas as pd
 
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Findings
+from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.folder import check_folder, read_folder, write_folder
 from hdclust_gpu.io.names import make_unique
-from hdclust_gpu.io.source import as_path
 from hdclust_gpu.report import page, words
 
 

@@ -12,14 +12,13 @@ from hdclust_gpu.backend import Engine, open_engine
 from hdclust_gpu.backend.parallel.checkpoint import keep_checkpoint
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError, collect_warnings
-from hdclust_gpu.io import lazy
 from hdclust_gpu.io.dataset import Dataset
+from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.folder import WORK_FOLDER, check_folder, work_folder
 from hdclust_gpu.io.labels import read_labels
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import load, open_matrix
-from hdclust_gpu.io.source import as_path
-from hdclust_gpu.io.stored import Stored
+from hdclust_gpu.io.stored import Stored, is_too_large, open_lazily
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
@@ -139,7 +138,7 @@ def run_file(source: Source, settings: Settings, machine: Machine, folder: Path)
         with collect_warnings() as cautions:
             dataset = _open(source)
             stored = dataset.X if isinstance(dataset.X, Stored) else None
-            stays = stored is not None and (engine.cluster is not None or lazy.is_too_large(stored))
+            stays = stored is not None and (engine.cluster is not None or is_too_large(stored))
             dataset = dataset if stays else load(dataset, source.path)
             labels, label_notes = _labels(source, dataset, settings.task)
         notes = [*_describe(source.path, dataset), *dataset.notes, *label_notes]
@@ -157,7 +156,7 @@ def run_file(source: Source, settings: Settings, machine: Machine, folder: Path)
         if stored is not None and stays:
             scratch = work / "matrix.bin"
             stack.callback(scratch.unlink, missing_ok=True)
-            dataset = replace(dataset, X=lazy.open_lazily(stored, source.path, scratch))
+            dataset = replace(dataset, X=open_lazily(stored, source.path, scratch))
         subject = replace(as_subject(dataset), notes=tuple(notes), source=origin, **labels)
         result = run_job(subject, settings, engine)
         result = replace(result, cautions=tuple(dict.fromkeys([*cautions, *result.cautions])))

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hdclust_gpu import HdclustWarning, InputError, read_matrix
-from hdclust_gpu.io.cells import Cells, Dialect, cell_blocks
+from hdclust_gpu.io.table.cells import Cells, Dialect, cell_blocks
 
 CLEAN = "id,Größe,b,c\ns1,1.5,-2,300.25\ns2,0.125,4,1e-05\ns3,7,8.5,9\n"
 VALUES = [[1.5, -2, 300.25], [0.125, 4, 1e-5], [7, 8.5, 9]]

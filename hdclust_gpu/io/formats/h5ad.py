@@ -5,10 +5,10 @@ from typing import Any
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.io.dataset import Contents, Side
+from hdclust_gpu.io.files import need
 from hdclust_gpu.io.names import as_names, listing, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.source import need
 from hdclust_gpu.io.stored import Stored, memory_of
 
 
@@ -29,7 +29,7 @@ def _matrices(root: Any) -> dict[str, tuple[str, str]]:
     return found
 
 
-def _axis(node: Any, elements: Any) -> Axis:
+def _axis(node: Any, elements: Any) -> Side:
     import pandas as pd
 
     require_memory(memory_of(node), "Its table of names and annotations")
@@ -38,7 +38,7 @@ def _axis(node: Any, elements: Any) -> Axis:
         # Before version 0.7 the tables were record arrays, with the names first.
         frame = pd.DataFrame(frame)
         frame = frame.set_index(frame.columns[0])
-    return Axis(as_names(frame.index), {str(name): frame[name].array for name in frame.columns})
+    return Side(as_names(frame.index), {str(name): frame[name].array for name in frame.columns})
 
 
 def read(root: Any, kind: str, options: Options) -> Contents:

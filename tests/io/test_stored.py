@@ -6,7 +6,7 @@ from scipy import sparse
 
 from hdclust_gpu import InputError
 from hdclust_gpu.backend.base import CpuBackend
-from hdclust_gpu.io import lazy
+from hdclust_gpu.io import stored as on_disk
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import open_matrix
 
@@ -28,10 +28,10 @@ WRITERS = {
 @pytest.mark.parametrize("samples", ["rows", "columns"])
 @pytest.mark.parametrize("name", WRITERS)
 def test_blocks_read_from_disk_equal_the_matrix(name, samples, tmp_path, monkeypatch):
-    monkeypatch.setattr(lazy, "_MAX_SLAB_BYTES", 1000)
+    monkeypatch.setattr(on_disk, "_MAX_SLAB_BYTES", 1000)
     path = tmp_path / name
     WRITERS[name](path)
-    matrix = lazy.open_lazily(open_matrix(path, Options(samples)).X, path, tmp_path / "scratch")
+    matrix = on_disk.open_lazily(open_matrix(path, Options(samples)).X, path, tmp_path / "scratch")
     expected = X.T if samples == "rows" else X
     assert matrix.shape == expected.T.shape
     for features in (np.arange(len(expected)), np.array([30, 4, 5, 6, 9])):
@@ -43,7 +43,7 @@ def test_blocks_read_from_disk_equal_the_matrix(name, samples, tmp_path, monkeyp
 def test_a_file_stored_by_features_is_not_copied_and_is_noticed_when_cut(tmp_path):
     path = tmp_path / "columns.npy"
     WRITERS["columns.npy"](path)
-    matrix = lazy.open_lazily(open_matrix(path, Options("rows")).X, path, tmp_path / "scratch")
+    matrix = on_disk.open_lazily(open_matrix(path, Options("rows")).X, path, tmp_path / "scratch")
     assert not (tmp_path / "scratch").exists()
     path.write_bytes(path.read_bytes()[:-8])
     with pytest.raises(InputError, match="ends early"):

@@ -1,5 +1,6 @@
-"""GCT 1.2 and 1.3: features in rows, with the counts of everything on the second line."""
+"""GCT 1.2 and 1.3, with features in rows, and the CLS files that hold their samples' classes."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -9,15 +10,16 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import Cells, cell_blocks, rows_of
-from hdclust_gpu.io.columns import annotation
-from hdclust_gpu.io.dataset import Axis, Contents
-from hdclust_gpu.io.dialect import sniff, take_head
-from hdclust_gpu.io.grid import read_grid
-from hdclust_gpu.io.layout import Layout
-from hdclust_gpu.io.names import as_names, quote
+from hdclust_gpu.io.dataset import Contents, Side, annotation
+from hdclust_gpu.io.files import Unpacked, text_blocks
+from hdclust_gpu.io.names import as_names, listing, quote
 from hdclust_gpu.io.options import Options
-from hdclust_gpu.io.source import Source, text_blocks
+from hdclust_gpu.io.table.cells import Cells, cell_blocks, rows_of
+from hdclust_gpu.io.table.dialect import sniff, take_head
+from hdclust_gpu.io.table.grid import read_grid
+from hdclust_gpu.io.table.layout import Layout
+
+_COUNTS = re.compile(r"(\d+)\s+(\d+)\s+1")
 
 
 def _next_row(rows: Iterator[tuple[Cells, int]], what: str) -> tuple[Cells, int]:
@@ -60,7 +62,7 @@ def _gct_annotation(texts: list[str] | np.ndarray) -> np.ndarray:
 
 
 def read(path: Path, options: Options) -> Contents:
-    with Source(path) as source:
+    with Unpacked(path) as source:
         head, text = take_head(text_blocks(source, options.encoding))
         dialect = sniff(head, replace(options, skip_lines=2))
         blocks = cell_blocks(text, dialect)
@@ -72,7 +74,7 @@ def read(path: Path, options: Options) -> Contents:
         start, width = 1 + n_columns, 1 + n_columns + n_samples
         cells, row = _next_row(rows, "the names of its samples")
         header = _full_row(cells, row, width, n_samples)
-        samples = Axis(as_names(header[start:]))
+        samples = Side(as_names(header[start:]))
         for _ in range(n_rows):
             cells, row = _next_row(rows, "its values")
             texts = _full_row(cells, row, width, n_samples)
@@ -85,8 +87,42 @@ def read(path: Path, options: Options) -> Contents:
             f"Line 2 announces {n_features:,} features, but there are {len(grid.values):,}. "
             "If the file is not cut short, mend line 2."
         )
-    features = Axis(grid.texts[0])
+    features = Side(grid.texts[0])
     for column in range(1, start):
         features.annotate(header[column], _gct_annotation(grid.texts[column]))
     values = np.ascontiguousarray(grid.values[:, start:])
     return Contents(values, "gct", "columns", features, samples, dialect.notes)
+
+
+def read_classes(text: str) -> tuple[list[str], list[str]]:
+    """Return each sample's class, and notes."""
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
+    if lines and lines[0].lower() == "#numeric":
+        raise InputError("It is a continuous CLS file, which holds measurements and no classes.")
+    if len(lines) < 2 or not (counts := _COUNTS.fullmatch(lines[0])):
+        raise InputError(
+            "A CLS file has three lines: the numbers of samples and classes and a 1, then # and "
+            f"the class names, then the labels. This one starts {quote(text[:40])}."
+        )
+    has_names = lines[1].startswith("#")
+    names = lines[1][1:].split() if has_names else []
+    labels = " ".join(lines[1 + has_names :]).split()
+    used = list(dict.fromkeys(labels))
+    if len(labels) != int(counts[1]) or len(used) > int(counts[2]):
+        raise InputError(
+            f"Line 1 announces {counts[1]} samples in {counts[2]} classes, but there are "
+            f"{len(labels):,} labels in {len(used):,} ({listing(used)}). Mend whichever is wrong."
+        )
+    if not names or set(used) <= set(names):
+        return labels, []
+    if len(names) != len(used):
+        return labels, [f"The labels were kept as typed: line 2 has {len(names)} class names."]
+    if all(label.isdecimal() for label in used) and used != sorted(used, key=int):
+        # GSEA names classes in order of appearance and GenePattern by number.
+        return labels, [
+            f"The labels were kept as numbers: they first appear as {listing(used)}, so it is "
+            f"not clear which of {listing(names)} each one means."
+        ]
+    pairs = dict(zip(used, names, strict=True))
+    note = ", ".join(f"{quote(label)} is {quote(name)}" for label, name in list(pairs.items())[:5])
+    return [pairs[label] for label in labels], [f"Classes were named as on line 2: {note}."]

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import WORD, Cells
-from hdclust_gpu.io.dialect import usual_rows
 from hdclust_gpu.io.headings import is_id_heading, is_label_heading
 from hdclust_gpu.io.names import as_names, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.scan import EMPTY, NUMBER
+from hdclust_gpu.io.table.cells import EMPTY, NUMBER, WORD, Cells
+from hdclust_gpu.io.table.dialect import usual_rows
 
 _SAMPLE_ROWS = 40
 

@@ -17,9 +17,9 @@ from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io import table
 from hdclust_gpu.io.dataset import Contents
+from hdclust_gpu.io.files import BLOCK, need
 from hdclust_gpu.io.names import caution, listing, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.source import BLOCK, need
 
 _MOST_ROWS = 2**20
 

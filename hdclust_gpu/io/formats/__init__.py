@@ -1,4 +1,4 @@
-"""What the containers of plain arrays share: npz, HDF5 and Zarr."""
+"""One module per format, each with `read(path, options)`, and what those of plain arrays share."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -14,9 +14,12 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import WORD, Cells, Dialect, cell_blocks
+from hdclust_gpu.io.dataset import Contents
+from hdclust_gpu.io.files import Unpacked, text_blocks
+from hdclust_gpu.io.headings import by_shape
 from hdclust_gpu.io.names import BYTES_PER_NAME, quote
-from hdclust_gpu.io.source import Source, text_blocks
+from hdclust_gpu.io.options import Options
+from hdclust_gpu.io.table.cells import WORD, Cells, Dialect, cell_blocks
 
 _BANNER = re.compile(
     r"%%?matrixmarket matrix (coordinate|array) (real|double|integer|unsigned-integer|pattern) "
@@ -113,7 +116,7 @@ def _read_dense(entries: Iterator[Any], shape: tuple[int, int], total: int, mirr
 
 def read_values(path: Path) -> Any:
     """Return the matrix as stored: a sparse array for coordinates, otherwise an ndarray."""
-    with Source(path) as source:
+    with Unpacked(path) as source:
         blocks = cell_blocks(text_blocks(source), Dialect(" "))
         first = next(blocks, None)
         banner = first and _BANNER.fullmatch(" ".join(first.row(0)).lower())
@@ -134,3 +137,14 @@ def read_values(path: Path) -> Any:
         width = (2 if banner[2] == "pattern" else 3) if is_sparse else 1
         entries = _entries(chain([cells], blocks), line, width, total)
         return (_read_sparse if is_sparse else _read_dense)(entries, (n, p), total, mirror)
+
+
+def read(path: Path, options: Options) -> Contents:
+    if options.genome or options.feature_type:
+        raise InputError("No features.tsv and barcodes.tsv lie beside it to choose features by.")
+    values = read_values(path)
+    if options.samples != "auto":
+        return Contents(values, "mtx", options.samples)
+    samples_in = by_shape(values.shape, None, has_header=False)
+    note = "Samples were taken to be in rows. Single-cell matrices usually have them in columns."
+    return Contents(values, "mtx", samples_in, notes=[note])

@@ -9,15 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import Cells, Dialect, cell_blocks, rows_of
-from hdclust_gpu.io.columns import annotation
-from hdclust_gpu.io.dataset import Axis, Contents
-from hdclust_gpu.io.dialect import sniff, take_head
-from hdclust_gpu.io.grid import read_grid
-from hdclust_gpu.io.layout import Layout
+from hdclust_gpu.io.dataset import Contents, Side, annotation
+from hdclust_gpu.io.files import Unpacked, text_blocks
 from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing
 from hdclust_gpu.io.options import Options
-from hdclust_gpu.io.source import Source, text_blocks
+from hdclust_gpu.io.table.cells import Cells, Dialect, cell_blocks, rows_of
+from hdclust_gpu.io.table.dialect import sniff, take_head
+from hdclust_gpu.io.table.grid import read_grid
+from hdclust_gpu.io.table.layout import Layout
 
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
 _MOST_LINES = 20_000
@@ -49,9 +48,9 @@ def _until_end(blocks: Iterator[Cells], first_line: int) -> Iterator[Cells]:
     raise _cut_short(_END)
 
 
-def _sample_annotations(lines: list[list[str]], names: list[str]) -> Axis:
+def _sample_annotations(lines: list[list[str]], names: list[str]) -> Side:
     """Collect the !Sample_ lines. Cells like "tissue: liver" go to the column that they name."""
-    samples = Axis(as_names(names))
+    samples = Side(as_names(names))
     traits: dict[str, list[str]] = {}
     for key, *cells in lines:
         if not key.lower().startswith("!sample_") or len(cells) > len(names):
@@ -86,7 +85,7 @@ def _no_values(lines: list[list[str]]) -> InputError:
 
 
 def read(path: Path, options: Options) -> Contents:
-    with Source(path) as source:
+    with Unpacked(path) as source:
         head, text = take_head(text_blocks(source, options.encoding))
         dialect = _dialect(head, options)
         blocks = cell_blocks(text, dialect)
@@ -113,4 +112,4 @@ def read(path: Path, options: Options) -> Contents:
     varied = [name for name, v in samples.annotations.items() if 1 < len(set(v)) <= len(v) / 2]
     notes = [f"Annotations that group the samples: {listing(varied, 8)}."] if varied else []
     values = np.ascontiguousarray(grid.values[:, 1:])
-    return Contents(values, "geo", "columns", Axis(grid.texts[0]), samples, dialect.notes + notes)
+    return Contents(values, "geo", "columns", Side(grid.texts[0]), samples, dialect.notes + notes)

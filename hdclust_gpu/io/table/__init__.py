@@ -1,4 +1,8 @@
-"""Delimited tables, as people really save them."""
+"""Delimited tables, as people really save them.
+
+`dialect` finds the separator and decimal mark, `cells` cuts the text, `layout` finds the header,
+`grid` reads the body, and this module sorts its columns into names, annotations and values.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,16 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io import headings, orientation
-from hdclust_gpu.io.cells import Cells, Dialect, cell_blocks
-from hdclust_gpu.io.columns import annotation, integers_if_whole, is_whole
-from hdclust_gpu.io.dataset import Axis, Contents
-from hdclust_gpu.io.dialect import sniff, take_head
-from hdclust_gpu.io.grid import Grid, is_number_like, read_grid
-from hdclust_gpu.io.layout import Layout, find_layout
+from hdclust_gpu.io import headings
+from hdclust_gpu.io.dataset import Contents, Side, annotation, integers_if_whole, is_whole
+from hdclust_gpu.io.files import Unpacked, text_blocks
 from hdclust_gpu.io.names import as_names, caution, listing, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.source import Source, text_blocks
+from hdclust_gpu.io.table.cells import Cells, Dialect, cell_blocks
+from hdclust_gpu.io.table.dialect import sniff, take_head
+from hdclust_gpu.io.table.grid import Grid, is_number_like, read_grid
+from hdclust_gpu.io.table.layout import Layout, find_layout
 
 # Every heading that means something has one of these in it; wide tables skip the full tests.
 _NOTABLE = re.compile(
@@ -26,7 +29,7 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
 def read(path: Path, options: Options) -> Contents:
-    with Source(path) as source:
+    with Unpacked(path) as source:
         return from_text(text_blocks(source, options.encoding), options, source.afford)
 
 
@@ -200,17 +203,17 @@ class _Table:
                 cure += f"take it as names with {option('row_names', True)}, or "
             raise self.grid.word_error(column, f"{cure}set it aside with --exclude {quote(name)}.")
 
-    def _orient(self, rows: Axis, columns: Axis, heading: str, shape: tuple[int, int]) -> str:
+    def _orient(self, rows: Side, columns: Side, heading: str, shape: tuple[int, int]) -> str:
         if self.options.samples != "auto":
             return self.options.samples
-        if settled := orientation.from_names(rows.names, columns.names, heading):
+        if settled := headings.from_names(rows.names, columns.names, heading):
             self.notes.append(f"Samples are in {settled[0]}, because {settled[1]}.")
             return settled[0]
-        where = orientation.by_shape(shape, rows.names, self.has_header)
+        where = headings.by_shape(shape, rows.names, self.has_header)
         self.notes.append("Samples were taken to be in rows; no name says otherwise.")
         return where
 
-    def _annotate(self, rows: Axis, columns: list[int]) -> None:
+    def _annotate(self, rows: Side, columns: list[int]) -> None:
         for column in columns:
             texts = self.grid.texts.get(column)
             plain = self.dialect.decimal == "." and not self.dialect.grouped
@@ -224,7 +227,7 @@ class _Table:
         grid = self.grid
         names = self._names_column()
         aside = self._annotation_columns(names)
-        rows = Axis(None if names is None else grid.texts[names])
+        rows = Side(None if names is None else grid.texts[names])
         is_value = np.ones(len(self.header), dtype=bool)
         is_value[aside + ([] if names is None else [names])] = False
         header = as_names(self.header)
@@ -237,7 +240,7 @@ class _Table:
                 f"If that was cut wrongly, use {option('separator')}, {option('decimal')} or "
                 f"{option('skip_lines')}."
             )
-        columns = Axis(header[is_value] if self.has_header else None)
+        columns = Side(header[is_value] if self.has_header else None)
         heading = "" if names is None else self.header[names]
         samples_in = self._orient(rows, columns, heading, (len(grid.values), int(is_value.sum())))
         if samples_in == "columns":
@@ -254,8 +257,8 @@ class _Table:
         self._check_rows(values, rows)
         return Contents(values, "table", samples_in, rows, columns, self.notes)
 
-    def _column_axis(self, header: np.ndarray, is_value: np.ndarray, names: int | None) -> Axis:
-        columns = Axis(header[is_value] if self.has_header else None)
+    def _column_axis(self, header: np.ndarray, is_value: np.ndarray, names: int | None) -> Side:
+        columns = Side(header[is_value] if self.has_header else None)
         for place, texts in enumerate(self.grid.layout.text_rows, start=2):
             name = (texts[names] if names is not None else "") or f"header {place}"
             cells = as_names(texts)[is_value]
@@ -266,7 +269,7 @@ class _Table:
             )
         return columns
 
-    def _check_rows(self, values: np.ndarray, rows: Axis) -> None:
+    def _check_rows(self, values: np.ndarray, rows: Side) -> None:
         """Warn of rows that may be headings or totals."""
         if rows.names is not None and _TOTAL.fullmatch(rows.names[-1]):
             name = quote(rows.names[-1])

@@ -9,7 +9,10 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import (
+from hdclust_gpu.io.names import caution, quote
+from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.table.cells import (
+    EMPTY,
     GROUPED,
     NO_SEPARATOR,
     Cells,
@@ -17,9 +20,6 @@ from hdclust_gpu.io.cells import (
     check_progress,
     check_remarks,
 )
-from hdclust_gpu.io.names import caution, quote
-from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.scan import EMPTY
 
 _HEAD_BYTES, _HEAD_LINES, _LONG_HEAD = 2**16, 6, 2**23
 _SAMPLE_CELLS = 600

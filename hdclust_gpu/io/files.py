@@ -84,7 +84,7 @@ def zip_members(archive: zipfile.ZipFile) -> list[str]:
     return [name for name in names if not Path(name).name.startswith(("._", ".DS_Store"))]
 
 
-class Source:
+class Unpacked:
     """The unpacked bytes of a file, which may be gzip, bz2, xz or a zip of one file."""
 
     def __init__(self, path: Path) -> None:
@@ -117,7 +117,7 @@ class Source:
             stack.enter_context(stream)
         return stream
 
-    def __enter__(self) -> "Source":
+    def __enter__(self) -> "Unpacked":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -155,7 +155,7 @@ def _guess_encoding(start: bytes) -> str | None:
     return None
 
 
-def text_blocks(source: Source, encoding: str | None = None) -> Iterator[bytes]:
+def text_blocks(source: Unpacked, encoding: str | None = None) -> Iterator[bytes]:
     """Yield a text file in blocks that agree with ASCII, without its byte-order mark."""
     block = source.read()
     encoding = encoding or _guess_encoding(block)
@@ -184,7 +184,7 @@ def text_blocks(source: Source, encoding: str | None = None) -> Iterator[bytes]:
 
 def first_bytes(path: Path) -> tuple[bytes, bool]:
     """Return the start of a file's unpacked contents, and whether it was packed."""
-    with Source(path) as source:
+    with Unpacked(path) as source:
         start = source.read(4096)
     if encoding := _guess_encoding(start):
         return start.decode(encoding, "ignore").encode(), source.packed

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import WORD, Cells, check_remarks
-from hdclust_gpu.io.layout import Layout
 from hdclust_gpu.io.names import BYTES_PER_NAME, quote
 from hdclust_gpu.io.options import option
-from hdclust_gpu.io.scan import OTHER
+from hdclust_gpu.io.table.cells import OTHER, WORD, Cells, check_remarks
+from hdclust_gpu.io.table.layout import Layout
 
 _NUMBER_LIKE = re.compile(r"[-+(<>=~$€£\s]*\d[\d.,'\s]*([eE][-+]?\d+)?[%)$€£\s-]*")
 # So many columns with words are one bad row or a wrong dialect, not annotations.

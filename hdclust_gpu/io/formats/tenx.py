@@ -1,4 +1,4 @@
-"""10x Genomics folders: a Matrix Market file with its features and barcodes."""
+"""10x Genomics: a folder with a Matrix Market file and its names, or one HDF5 file."""
 
 import re
 from collections import Counter
@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.cells import Dialect, cell_blocks
-from hdclust_gpu.io.coordinates import read_values
-from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.io.dataset import Contents, Side
+from hdclust_gpu.io.files import Unpacked, reading, text_blocks
+from hdclust_gpu.io.formats.matrix_market import read_values
 from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.source import Source, reading, text_blocks
+from hdclust_gpu.io.stored import checked_sparse, memory_of
+from hdclust_gpu.io.table.cells import Dialect, cell_blocks
 
 _PACKED = r"(\.(gz|bz2|xz|zip))?"
 _MATRIX = re.compile(rf"(?!\._).*\.mtx{_PACKED}", re.IGNORECASE)
 _GENES = "Gene Expression"
+_PARTS = {"data", "indices", "indptr", "shape", "barcodes"}
 
 
 def name_files(matrix: Path) -> tuple[Path | None, Path | None]:
@@ -42,7 +45,7 @@ def name_files(matrix: Path) -> tuple[Path | None, Path | None]:
 def _read_names(path: Path, count: int) -> list[np.ndarray]:
     """Return the first three columns of a file of names, which should have `count` lines."""
     columns: list[list[str]] = []
-    with reading(path), Source(path) as source:
+    with reading(path), Unpacked(path) as source:
         dialect = Dialect("," if ".csv" in path.suffixes else "\t")
         for cells in cell_blocks(text_blocks(source), dialect):
             columns = columns or [[] for _ in range(min(3, cells.filled.max()))]
@@ -70,7 +73,7 @@ def _matching(kinds: np.ndarray, wanted: str, what: str) -> np.ndarray:
 
 
 def select_features(
-    values: Any, features: Axis, cells: Axis, kind: str, options: Options
+    values: Any, features: Side, cells: Side, kind: str, options: Options
 ) -> Contents:
     """Keep one type of feature, and one genome if asked. `values` is features x cells."""
     notes, keep = [], np.ones(values.shape[0], dtype=bool)
@@ -108,7 +111,7 @@ def select_features(
     return Contents(values, kind, "columns", features, cells, notes, dropped)
 
 
-def read_trio(matrix: Path, options: Options) -> Contents:
+def _read_trio(matrix: Path, options: Options) -> Contents:
     feature_file, barcode_file = name_files(matrix)
     if feature_file is None or barcode_file is None:
         absent = "barcodes.tsv" if feature_file else "features.tsv or genes.tsv"
@@ -127,12 +130,12 @@ def read_trio(matrix: Path, options: Options) -> Contents:
             f"{quote(feature_file.name)} has {len(ids):,} lines and {quote(barcode_file.name)} "
             f"has {len(barcodes):,}. They do not belong together, or one is cut short."
         )
-    features = Axis(ids, dict(zip(("symbol", "feature_type"), others, strict=False)))
+    features = Side(ids, dict(zip(("symbol", "feature_type"), others, strict=False)))
     if len(others) == 2 and all(re.fullmatch(r"\d+", kind) for kind in others[1][:100]):
         # Files of peaks hold a chromosome, a start and an end.
-        features = Axis(ids + ":" + others[0] + "-" + others[1])
+        features = Side(ids + ":" + others[0] + "-" + others[1])
     contents = select_features(
-        values.T if turned else values, features, Axis(barcodes), "10x", options
+        values.T if turned else values, features, Side(barcodes), "10x", options
     )
     if turned:
         contents.notes.append("The matrix has its cells in rows, as the numbers of names show.")
@@ -140,6 +143,8 @@ def read_trio(matrix: Path, options: Options) -> Contents:
 
 
 def read(folder: Path, options: Options) -> Contents:
+    if folder.is_file():
+        return _read_trio(folder, options)
     matrices = [file for file in sorted(folder.iterdir()) if _MATRIX.fullmatch(file.name)]
     # Cell Ranger 2 has a folder for each genome.
     matrices = matrices or sorted(folder.glob("*/matrix.mtx*"))
@@ -154,4 +159,38 @@ def read(folder: Path, options: Options) -> Contents:
             "It is a folder, but neither a 10x folder (no matrix.mtx) nor a Zarr store. "
             "Pass the file that holds the matrix."
         )
-    return read_trio(matrices[0], options)
+    return _read_trio(matrices[0], options)
+
+
+def matrix_groups(file: Any) -> list[str]:
+    """Return the groups that hold a 10x matrix."""
+    return [name for name in file if hasattr(file[name], "keys") and set(file[name]) >= _PARTS]
+
+
+def read_hdf5(file: Any, options: Options) -> Contents:
+    from scipy import sparse
+
+    groups = matrix_groups(file)
+    if groups != ["matrix"]:
+        if options.genome not in groups and (options.genome or len(groups) > 1):
+            raise InputError(
+                f"It has the genomes {listing(groups)}: choose with {option('genome')}."
+            )
+        groups, options = [options.genome or groups[0]], replace(options, genome=None)
+    group = file[groups[0]]
+    require_memory(2 * memory_of(group), "Its matrix")
+    if "features" in group:
+        paths = {"symbol": "name", "feature_type": "feature_type", "genome": "genome"}
+        names, ids = group["features"], "id"
+    else:
+        paths, names, ids = {"symbol": "gene_names"}, group, "genes"
+    features = Side(
+        as_names(names[ids][...]),
+        {key: as_names(names[path][...]) for key, path in paths.items() if path in names},
+    )
+    cells, shape = Side(as_names(group["barcodes"][...])), tuple(group["shape"][...].tolist())
+    if shape != (counted := (names[ids].size, group["barcodes"].size)):
+        raise InputError(f"It claims the shape {shape}, but its names number {counted}.")
+    parts = tuple(group[part][...] for part in ("data", "indices", "indptr"))
+    values = checked_sparse(sparse.csc_array(parts, shape=shape))
+    return select_features(values, features, cells, "10x-hdf5", options)

@@ -1,22 +1,67 @@
-"""NumPy's npz archives, and the sparse matrices that SciPy saves in them."""
+"""NumPy's files: npy as a memory map, npz archives, and the sparse matrices that SciPy saves."""
 
 import math
 import zipfile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
-from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.io.arrays import choose_array, plain_array
-from hdclust_gpu.io.dataset import Axis, Contents
+from hdclust_gpu.backend.resources import format_size, require_memory
+from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.dataset import Contents, Side
+from hdclust_gpu.io.files import zip_members
+from hdclust_gpu.io.formats import choose_array, plain_array
 from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing
-from hdclust_gpu.io.npy import check_claim, read_header
 from hdclust_gpu.io.options import Options
-from hdclust_gpu.io.source import zip_members
-from hdclust_gpu.io.stored import checked_sparse
+from hdclust_gpu.io.stored import Stored, checked_sparse
 
 _SAMPLE_NAMES = ("sample_names", "samples", "obs_names", "cells", "barcodes")
 _FEATURE_NAMES = ("feature_names", "features", "var_names", "genes", "gene_names")
+
+
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+    """Return the shape and type that an npy stream claims."""
+    version = np.lib.format.read_magic(file)
+    old = version == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def check_claim(shape: tuple[int, ...], dtype: np.dtype, n_stored: int) -> None:
+    """Refuse an array that is pickled, or larger than the bytes that hold it."""
+    if dtype.hasobject:
+        raise InputError(
+            "It holds pickled Python objects, which are never loaded because they can run code. "
+            "Save the array again after .astype(float)."
+        )
+    if (n_bytes := math.prod(shape) * dtype.itemsize) > n_stored:
+        what = f"Its header claims an array of shape {shape}"
+        require_memory(n_bytes, f"{what}, though it holds only {format_size(n_stored)}. That")
+        raise InputError(
+            f"{what}, which takes {n_bytes:,} bytes, but it holds {n_stored:,}. It is cut short: "
+            "copy or save it again."
+        )
+
+
+def open_array(path: Path) -> np.ndarray:
+    with path.open("rb") as file:
+        shape, dtype = read_header(file)
+        check_claim(shape, dtype, path.stat().st_size - file.tell())
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except OSError:
+        # A limit on address space counts mapped files too.
+        require_memory(path.stat().st_size, f"An array of shape {shape}")
+        raise
+
+
+def read(path: Path, options: Options) -> Contents:
+    with path.open("rb") as file:
+        if file.read(2) == b"PK":
+            return _read_archive(path, options)
+    return plain_array(Stored(open_array(path)), "npy", options)
 
 
 class _Archive:
@@ -50,7 +95,7 @@ def _attach_vectors(archive: _Archive, contents: Contents) -> None:
     sides = list(zip((contents.rows, contents.columns), contents.values.shape, strict=True))
     samples, features = sides if contents.samples_in == "rows" else sides[::-1]
     for name, shape in archive.shapes.items():
-        choices: list[tuple[Axis, int]] = (
+        choices: list[tuple[Side, int]] = (
             [features] if name in _FEATURE_NAMES else [samples, features]
         )
         axis = next((axis for axis, size in choices if shape == (size,)), None)
@@ -68,7 +113,7 @@ def _attach_vectors(archive: _Archive, contents: Contents) -> None:
         contents.notes.append(f"Kept as annotations: {listing(samples[0].annotations, 12)}.")
 
 
-def read(path: Path, options: Options) -> Contents:
+def _read_archive(path: Path, options: Options) -> Contents:
     with zipfile.ZipFile(path) as file:
         archive = _Archive(file)
         if {"format", "shape", "data"} <= archive.shapes.keys():

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io import h5ad
-from hdclust_gpu.io.arrays import choose_array, plain_array
 from hdclust_gpu.io.dataset import Contents
+from hdclust_gpu.io.files import need
+from hdclust_gpu.io.formats import choose_array, h5ad, plain_array
 from hdclust_gpu.io.names import quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.source import need
 from hdclust_gpu.io.stored import Stored, arrays_in
 
 _METADATA = {".zarray", ".zmetadata", "zarr.json"}
