@@ -1,5 +1,6 @@
 """What a run found, as plain data: the pipeline fills it, and writers and figures read it."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -100,13 +101,31 @@ class Sketch:
         Positions of the features kept, the most telling first.
     values : ndarray of shape (len(samples), len(features))
     embedding : ndarray of shape (len(samples), 2)
-        The first two principal components of the standardised selected features.
+        The first two principal components of `coordinates`.
+    coordinates : ndarray of shape (len(samples), n_components), optional
+        The coordinates in which the method worked, or else the leading principal components of
+        the standardised selected features. A saved result keeps `tsne` in their place.
+    saved_tsne : ndarray of shape (len(samples), 2), optional
     """
 
     samples: np.ndarray
     features: np.ndarray
     values: np.ndarray
     embedding: np.ndarray
+    coordinates: np.ndarray | None = None
+    saved_tsne: np.ndarray | None = None
+
+    @functools.cached_property
+    def tsne(self) -> np.ndarray:
+        """The samples' places on the neighbour map, computed when they are first wanted."""
+        from hdclust_gpu.backend.tsne import tsne
+
+        if self.saved_tsne is not None:
+            return self.saved_tsne
+        if self.coordinates is not None:
+            return tsne(self.coordinates)
+        # Format 1 kept only the leading features.
+        return tsne((self.values - self.values[0]) / (np.ptp(self.values, axis=0) + 1e-300))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -64,8 +64,8 @@ def encode(findings: Findings) -> bytes:
             name: {column: cells.to_numpy() for column, cells in getattr(findings, name).items()}
             for name in _TABLES
         },
-        "sketch": vars(sketch)
-        | {"values": _rounded(sketch.values), "embedding": _rounded(sketch.embedding)},
+        "sketch": {"samples": sketch.samples, "features": sketch.features}
+        | {name: _rounded(getattr(sketch, name)) for name in ("values", "embedding", "tsne")},
     }
     # A line per field keeps the head of the file readable, and the long arrays compact.
     lines = (f'"{name}": {json.dumps(_plain(value))}' for name, value in fields.items())
@@ -130,5 +130,8 @@ def decode(stored: dict[str, Any]) -> Findings:
         sketch=Sketch(
             *(np.array(stored["sketch"][name], np.int64) for name in ("samples", "features")),
             *(np.array(stored["sketch"][name], float) for name in ("values", "embedding")),
+            saved_tsne=np.array(stored["sketch"]["tsne"], float)
+            if "tsne" in stored["sketch"]
+            else None,
         ),
     )

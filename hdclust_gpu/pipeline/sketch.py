@@ -12,17 +12,28 @@ from hdclust_gpu.findings import Sketch
 from hdclust_gpu.pipeline.markers import strongest
 
 _SKETCH_SAMPLES = 5000
+#: Samples kept of even the rarest subcluster: enough for its own island on the map.
+_LEAST_PER_GROUP = 40
 _SKETCH_FEATURES = 60
 _EMBEDDED_FEATURES = 1000
+_N_COMPONENTS = 30
 
 
 def _some_samples(labels: np.ndarray, seed: int) -> np.ndarray:
-    """Draw samples at random, but a few of every cluster first."""
+    """Draw samples at random, but a few of every group first."""
     if len(labels) <= _SKETCH_SAMPLES:
         return np.arange(len(labels))
     order = stream(seed).permutation(len(labels))
     turn = pd.Series(labels[order]).groupby(labels[order]).cumcount().to_numpy()
-    return np.sort(order[np.argsort(np.minimum(turn, 20), kind="stable")[:_SKETCH_SAMPLES]])
+    first = np.argsort(np.minimum(turn, _LEAST_PER_GROUP).astype(np.uint8), kind="stable")
+    return np.sort(order[first[:_SKETCH_SAMPLES]])
+
+
+def _components(matrix: Matrix, count: int, engine: Engine) -> np.ndarray:
+    """Return up to `count` principal components of centred data, and at least two columns."""
+    local = replace(engine.on_host(), cluster=None)
+    singular, vectors = left_singular_vectors(matrix, count, local)
+    return np.pad(vectors * singular, ((0, 0), (0, max(0, 2 - len(singular)))))
 
 
 def draw_sketch(
@@ -43,15 +54,18 @@ def draw_sketch(
     ranked = strongest(scores + selected * (1 + scores.max()), len(scores))
     in_turn = np.argsort(markers.groupby("cluster").cumcount().to_numpy(), kind="stable")
     shown = pd.unique(np.append(markers["feature"].to_numpy()[in_turn], ranked))[:_SKETCH_FEATURES]
-    embedded = ranked[
-        : min(_EMBEDDED_FEATURES, max(2, selected.sum()) if selected.any() else len(ranked))
-    ]
+    n_embedded = max(2, selected.sum()) if selected.any() else len(ranked)
+    embedded = ranked[: min(_EMBEDDED_FEATURES, n_embedded) if coordinates is None else 0]
 
     features = np.union1d(shown, embedded)
     whole = len(samples) == len(labels)
     values = engine.dense(matrix.subset(None if whole else samples, features), "The report")
-    points = DenseMatrix(values).subset(features=np.searchsorted(features, embedded))
-    local = replace(engine.on_host(), cluster=None)
-    singular, vectors = left_singular_vectors(Standardized(points), 2, local)
-    embedding = np.pad(vectors * singular, ((0, 0), (0, 2 - len(singular))))
-    return Sketch(samples, shown, values[:, np.searchsorted(features, shown)], embedding)
+    if coordinates is None:
+        points = DenseMatrix(values).subset(features=np.searchsorted(features, embedded))
+        coordinates = _components(Standardized(points), _N_COMPONENTS, engine)
+        embedding = coordinates[:, :2].copy()
+    else:
+        coordinates = coordinates[samples].astype(float)
+        embedding = _components(DenseMatrix(coordinates - coordinates.mean(axis=0)), 2, engine)
+    values = values[:, np.searchsorted(features, shown)]
+    return Sketch(samples, shown, values, embedding, coordinates)
