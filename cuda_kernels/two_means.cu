@@ -4,11 +4,12 @@
 // With centred samples, let s be the sum of the k on one side. The sum of squares between the
 // sides is |s|^2 n / (k (n - k)), so a move needs only the sample's inner product with s.
 //
-// Work:   one block per data set. The block tries a window of samples at once, makes the first
-//         move that helps, and goes on from the next sample: the moves of a serial sweep.
+// Work:   one block per data set to centre it, then one per data set and start. That block tries
+//         a window of samples at once, makes the first move that helps, and goes on from the next
+//         sample: the moves of a serial sweep.
 //         `lanes` neighbouring threads share a sample, so that rows of coordinates are read whole.
 // Layout: batch is (n_sets, n, width), C order: Gram matrices (width = n) or coordinates.
-//         The workspace is 2 n + width floats.
+//         The workspace is n + width floats.
 
 #define TWO_MEANS_THREADS 512
 
@@ -73,9 +74,12 @@ __device__ double centre_samples(const DataSet& set) {
     float grand = 0.0f;
     for (long long j = threadIdx.x; j < set.width; j += blockDim.x) grand += set.sums[j];
     grand = block_sum(grand) / (float)set.n;
-    for (long long entry = threadIdx.x; entry < set.n * set.width; entry += blockDim.x) {
-        const long long i = entry / set.width, j = entry - i * set.width;
-        set.rows[entry] -= set.sums[j] + (set.is_gram ? set.sums[i] - grand : 0.0f);
+    const long long rows_apart = blockDim.x / set.width, columns_apart = blockDim.x % set.width;
+    for (long long i = threadIdx.x / set.width, j = threadIdx.x % set.width; i < set.n;) {
+        set.rows[i * set.width + j] -= set.sums[j] + (set.is_gram ? set.sums[i] - grand : 0.0f);
+        const bool wraps = j + columns_apart >= set.width;
+        i += rows_apart + wraps;
+        j += columns_apart - (wraps ? set.width : 0);
     }
     __syncthreads();
 
@@ -167,27 +171,37 @@ __device__ double descend(const DataSet& set, long long count, int max_sweeps, d
     return square * n / (count * (n - count));
 }
 
+// lengths is (n_sets, n), and totals gets their sums.
 extern "C" __global__ void __launch_bounds__(512)
-two_means(float* batch, long long n_sets, long long n, long long width, bool is_gram, int lanes,
-          const int* power_steps, int n_starts, int max_sweeps, double least_gain, float* spill,
-          double* indices, unsigned char* sides) {
-    float* memory = workspace(spill, 2 * n + width);
+centre_sets(float* batch, long long n_sets, long long n, long long width, bool is_gram, int lanes,
+            float* lengths, float* spill, double* totals) {
+    float* memory = workspace(spill, n + width);
 
     for (long long place = blockIdx.x; place < n_sets; place += gridDim.x) {
         const DataSet set = {batch + place * n * width, n, width, is_gram, lanes,
-                             memory, memory + n, memory + 2 * n};
+                             lengths + place * n, memory, memory + n};
         const double total = centre_samples(set);
-        double best = -infinity();
-        for (int start = 0; start < n_starts; ++start) {
-            const long long count = make_start(set, start % n, power_steps[start]);
-            const double between = descend(set, count, max_sweeps, least_gain);
-            if (between > best || start == 0) {
-                best = between;
-                for (long long i = threadIdx.x; i < n; i += blockDim.x)
-                    sides[place * n + i] = set.side[i] > 0.0f;
-            }
-            __syncthreads();  // The next start overwrites `side`.
-        }
-        if (threadIdx.x == 0) indices[place] = total > 0.0 ? 1.0 - best / total : 1.0;
+        if (threadIdx.x == 0) totals[place] = total;
+    }
+}
+
+// Runs after centre_sets. between is (n_sets, n_starts), and sides is (n_sets, n_starts, n).
+// The starts of a data set are neighbouring blocks, so they share its lines of the cache.
+extern "C" __global__ void __launch_bounds__(512)
+two_means(float* batch, long long n_sets, long long n, long long width, bool is_gram, int lanes,
+          float* lengths, float* spill, const int* power_steps, int n_starts, int max_sweeps,
+          double least_gain, double* between, unsigned char* sides) {
+    float* memory = workspace(spill, n + width);
+
+    for (long long item = blockIdx.x; item < n_sets * n_starts; item += gridDim.x) {
+        const long long place = item / n_starts, start = item % n_starts;
+        const DataSet set = {batch + place * n * width, n, width, is_gram, lanes,
+                             lengths + place * n, memory, memory + n};
+        const long long count = make_start(set, start % n, power_steps[start]);
+        const double found = descend(set, count, max_sweeps, least_gain);
+        if (threadIdx.x == 0) between[item] = found;
+        for (long long i = threadIdx.x; i < n; i += blockDim.x)
+            sides[item * n + i] = set.side[i] > 0.0f;
+        __syncthreads();  // The next start overwrites `side`.
     }
 }

@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -41,7 +42,7 @@ def test_singular_vectors_equal_numpys(gpu, request, shape, has_cuml):
         request.getfixturevalue("without_cuml")
     points, count = np.random.default_rng(0).normal(size=shape), min(3, *shape)
     on_gpu = gpu.asarray(points.T).T
-    values, vectors = map(gpu.to_host, gpu.left_singular_vectors(on_gpu, count))
+    values, vectors = map(gpu.to_host, gpu.truncated_svd(on_gpu, count))
     expected = np.linalg.svd(points)
     assert_allclose(values, expected.S[:count])
     assert_allclose(np.abs(vectors), np.abs(expected.U[:, :count]), atol=1e-9)
@@ -53,15 +54,76 @@ def test_cuml_serves_kmeans_and_tall_matrices_only(ledger):
     assert finds_the_classes(gpu)
     for points in (POINTS, POINTS.T):
         gpu.left_singular_vectors(gpu.asarray(points), 2)
+        gpu.truncated_svd(gpu.asarray(points), 2)
     assert ledger.cuml_fits == ["KMeans", "TruncatedSVD"]
 
 
-def test_a_matrix_too_large_for_cusolver_is_decomposed_on_the_host(gpu, monkeypatch):
-    monkeypatch.setattr(backend, "MAX_EIGH_ORDER", 2)
-    found = gpu.leading_eigenvectors(gpu.asarray(POINTS.T @ POINTS), 2)
-    expected = CpuBackend().leading_eigenvectors(POINTS.T @ POINTS, 2)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert_allclose(ours.get(), theirs)
+def symmetric(*shape, dtype=np.float64):
+    halves = np.random.default_rng(0).normal(size=(*shape, shape[-1])).astype(dtype)
+    return halves + halves.mT
+
+
+def check_solvers(gpu, matrices):
+    on_gpu, expected = gpu.asarray(matrices, matrices.dtype), np.linalg.eigvalsh(matrices)
+    values, vectors = map(gpu.to_host, gpu.eigh(on_gpu))
+    assert_allclose(values, expected, atol=1e-4, strict=True)
+    assert_allclose(matrices @ vectors, vectors * values[..., None, :], atol=1e-4, strict=True)
+    assert_allclose(gpu.eigenvalues(on_gpu).get(), expected, atol=1e-4, strict=True)
+    if matrices.ndim == 2:
+        found = gpu.leading_eigenvectors(on_gpu, 2)
+        for ours, theirs in zip(found, CpuBackend().leading_eigenvectors(matrices, 2), strict=True):
+            assert_allclose(abs(ours.get()), abs(theirs), atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(5,), (3, 32), (3, 33)])
+def test_eigenvalue_problems_alone_and_in_stacks(gpu, shape, dtype):
+    check_solvers(gpu, symmetric(*shape, dtype=dtype))
+
+
+@pytest.mark.parametrize("shape", [(5,), (2, 5), (2, 33)])
+@pytest.mark.parametrize(
+    "error", [None, MemoryError, np.linalg.LinAlgError, type("CUSOLVERError", (RuntimeError,), {})]
+)
+def test_what_cusolver_cannot_solve_goes_to_the_host(fake_cupy, monkeypatch, shape, error):
+    gpu = open_gpu()
+    fake_cupy.linalg.eigh = fake_cupy.linalg.eigvalsh = Mock(side_effect=error or AssertionError)
+    if error is None:
+        monkeypatch.setattr(backend, "MAX_EIGH_ORDER", 2)
+    with pytest.warns(HdclustWarning, match="eigenvalue problem is solved on the CPU"):
+        check_solvers(gpu, symmetric(*shape))
+
+
+LAYOUTS = {
+    "C": lambda x: x,
+    "Fortran": np.asfortranarray,
+    "strided": lambda x: x[::-2, 1::3],
+    "big-endian": lambda x: x.astype(x.dtype.newbyteorder(">")),
+    "one row": lambda x: x.ravel(),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("limit", [1000, 10**6])
+@pytest.mark.parametrize("types", [("i2", "f8"), ("f8", "f4"), ("f4", "f4"), ("i4", "f4")])
+def test_uploads_are_narrow_and_pin_little(ledger, monkeypatch, layout, limit, types):
+    monkeypatch.setattr(backend, "UPLOAD_BYTES", limit)
+    gpu, values = open_gpu(), LAYOUTS[layout](np.arange(3500).reshape(50, 70).astype(types[0]))
+    uploaded = gpu.asarray(values, types[1])
+    assert uploaded.flags.c_contiguous
+    assert_allclose(uploaded.get(), values.astype(types[1]), rtol=0, strict=True)
+    assert ledger.bytes_to_device == min(values.nbytes, uploaded.nbytes)
+    assert 0 < ledger.pinned <= limit
+    gpu.release_memory()
+    assert ledger.pinned == 0
+
+
+def test_a_pool_that_holds_the_whole_device_does_not_look_full(fake_cupy):
+    gpu = open_gpu()
+    fake_cupy.cuda.runtime.memGetInfo = lambda: (0, gpu.gpu.memory)
+    assert gpu.capacity() == 0
+    fake_cupy.cuda.set_allocator(lambda size: "RMM's")
+    assert gpu.capacity() == gpu.gpu.memory
 
 
 def test_kmeans_without_cuml(fake_cupy, monkeypatch):

@@ -48,8 +48,9 @@ def test_a_missing_barrier_shows_as_a_dependence_on_thread_order(emulator):
     assert forward.record() != backward.record()
 
 
-def test_the_emulator_recovers_from_a_divergent_barrier(emulator):
-    launch, output, expected = sound_launch("sort_rows")
-    with pytest.raises(KernelError, match="same barrier"):
-        emulator.run(replace(launch.copy(), name="divergent_barrier"))
+@pytest.mark.parametrize("name", ["divergent_barrier", "lane_missing_from_mask"])
+def test_the_emulator_raises_and_recovers(emulator, name):
+    launch, output, expected = sound_launch(BUGS[name].kernel)
+    with pytest.raises(KernelError, match=BUGS[name].report):
+        emulator.run(replace(launch.copy(), name=name))
     judge(emulator, launch, output, expected)

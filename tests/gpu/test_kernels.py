@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from scipy.special import logsumexp
 
+from hdclust_gpu.backend.cuda import launcher
 from hdclust_gpu.backend.cuda.twins import MAX_SHARED_WIDTH
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, assign_rows, cluster_sums
 from hdclust_gpu.backend.kernels.cosci import cosci_merge
@@ -115,6 +116,16 @@ def test_spread_ties_equals_the_definition(watched_gpu):
         assert (np.diff(spread.get()) >= 0).all()
 
 
+@pytest.mark.parametrize("n", [2, 33, 65, 300])
+def test_spread_ties_finds_a_single_tie_anywhere(gpu, n):
+    rows = np.tile(np.arange(n, dtype=np.float64), (n - 1, 1))
+    rows[np.arange(n - 1), np.arange(1, n)] -= 1
+    spread = gpu.asarray(rows)
+    spread_ties(spread, np.arange(n - 1), 3)
+    spread_ties(rows, np.arange(n - 1), 3)
+    assert_allclose(spread.get(), rows, rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("kernel", [ks_scan, cosci_merge, dip_scan])
 class TestScores:
     def test_equal_the_hosts_on_many_features(self, gpu, kernel):
@@ -205,12 +216,12 @@ def test_two_means_makes_the_hosts_moves(gpu, is_gram):
         assert_array_equal(found[1] ^ found[1][:, :1], expected[1] ^ expected[1][:, :1])
 
 
-def test_two_means_with_its_workspace_in_global_memory(watched_gpu):
-    sets, batch = data_sets(1, 2048, 1, False)
-    batch[:, ::2] += 20
-    indices, sides = on(watched_gpu, two_means, batch, False)
-    assert_array_equal(sides ^ sides[:, :1], np.broadcast_to(np.arange(2048) % 2, sets.shape[:2]))
-    assert indices[0] == pytest.approx(cluster_index(batch[0].astype(float), sides[0]), abs=1e-5)
+def test_two_means_with_its_workspace_in_global_memory(watched_gpu, monkeypatch):
+    batch = data_sets(4, 34, 9, False)[1]
+    expected = on(watched_gpu, two_means, batch, False)
+    monkeypatch.setattr(launcher, "MAX_SHARED_WORKSPACE", 0)
+    for ours, theirs in zip(on(watched_gpu, two_means, batch, False), expected, strict=True):
+        assert_array_equal(ours, theirs)
 
 
 def test_two_means_on_tiny_and_on_constant_data(watched_gpu):

@@ -28,6 +28,12 @@ def raising(error):
 
 def not_installed(cupy, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(probing, "cupy_packages", dict)
+
+
+def listed_but_gone(cupy, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.setattr(probing, "cupy_packages", lambda: {"cupy-cuda12x": "14.2.0"})
 
 
 def failing_import(cupy, monkeypatch):
@@ -110,6 +116,7 @@ SITUATIONS = {
     failing_import: (r"ImportError: Failed to import CuPy.*pip uninstall.*\[cuda13\]", 1),
     two_wheels: ("over one another.*pip uninstall cupy-cuda12x cupy-cuda13x", 1),
     one_of_two_removed: (r"CuPy is empty.*pip uninstall.*\[cuda13\]", 1),
+    listed_but_gone: (r"listed but gone.*pip uninstall cupy-cuda12x, then.*\[cuda13\]", 1),
     old_cupy: (r"14\.1\.0 is too old.*\[cuda13\]", 1),
     old_driver: (r"supports CUDA 12\.4.*built for CUDA 13.*driver 580.*\[cuda12\]", 1),
     forked: ("CUDA does not start.*nvidia-smi.*spawn", 1),

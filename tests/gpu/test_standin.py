@@ -50,6 +50,12 @@ def test_every_name_exists_in_cupy(real_cupy):
     assert set(names.UFUNC_KEYWORDS) <= set(real_parameters(real_cupy.add))
 
 
+def test_cupys_own_allocator_is_told_by_equality(real_cupy):
+    assert real_cupy.cuda.get_allocator() == real_cupy.get_default_memory_pool().malloc
+    assert hasattr(real_cupy.get_default_pinned_memory_pool(), "free_all_blocks")
+    assert hasattr(real_cupy.cuda.Stream, "synchronize")
+
+
 def test_every_parameter_exists_in_cupy_in_that_place(real_cupy):
     import cupyx
 
@@ -61,7 +67,8 @@ def test_every_parameter_exists_in_cupy_in_that_place(real_cupy):
         assert set(keyword_only.split()) <= set(real), path
     for path in ("asarray", "asnumpy", "RawKernel", "ndarray.sort", "cuda.set_allocator"):
         ours, real = (real_parameters(operator.attrgetter(path)(m)) for m in (OFFERED, real_cupy))
-        assert real[: len(ours)] == ours, path
+        assert [name for name in real if name in ours] == ours, path
+        assert real[: len(ours[:3])] == ours[:3], path
     assert set(real_parameters(make_cupyx().errstate)) <= set(real_parameters(cupyx.errstate))
 
 

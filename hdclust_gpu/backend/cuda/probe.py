@@ -54,6 +54,7 @@ _INSTALL_EITHER = (
     f"run {_install(13)}, or {_install(12)} for a driver before {_OLDEST_DRIVER[13]} or a GPU "
     "before Turing (V100, GTX 10xx)."
 )
+_ONE_REMOVED = "as happens when one of two CuPy packages is removed."
 _SWITCH_TO_12 = f"pip uninstall cupy-cuda13x cuml-cu13, then {_install(12)}"
 
 
@@ -93,13 +94,15 @@ def _installation_problem() -> Problem | None:
             import cupy
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            if cupy_packages():
+                return _reinstall(f"CuPy is listed but gone, {_ONE_REMOVED}")
             cure = f"If this machine has an NVIDIA GPU, {_INSTALL_EITHER}"
             return Problem("CuPy is not installed.", cure, broken=False)
         return _reinstall(f"CuPy fails on import ({describe_error(error)}).")
     if len(packages := cupy_packages()) > 1:
         return _reinstall(f"{' and '.join(packages)} are installed over one another.")
     if not hasattr(cupy, "cuda"):
-        return _reinstall("CuPy is empty, as happens when one of two CuPy packages is removed.")
+        return _reinstall(f"CuPy is empty, {_ONE_REMOVED}")
     if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:3])) < OLDEST_CUPY:
         oldest = ".".join(map(str, OLDEST_CUPY))
         return _reinstall(f"CuPy {cupy.__version__} is too old: {oldest} is the oldest supported.")
@@ -159,8 +162,11 @@ def describe_device(cupy: Any, index: int) -> Gpu:
 
 def _works(cupy: Any) -> bool:
     """Use one of our kernels, CuPy's own (which need the CUDA headers), cuBLAS and cuSOLVER."""
+    import cupyx
+
     rows = sort_rows(cupy.asarray(np.array([[2.0, 1.0], [3.0, 4.0]]))) - 1.0
-    values, _ = cupy.linalg.eigh(rows @ rows.T)
+    with cupyx.errstate(linalg="raise"):
+        values, _ = cupy.linalg.eigh(rows @ rows.T)
     return np.allclose(values.get(), [7 - np.sqrt(45), 7 + np.sqrt(45)])
 
 

@@ -57,6 +57,8 @@ def _run(estimator: str, method: str, points: Array, **options: Any) -> Array | 
 
     if points.size > _MAX_VALUES or (cuml := _usable_cuml()) is None:
         return None
+    # cuML works on a stream of its own, and would not wait for the writes to `points`.
+    cupy.cuda.get_current_stream().synchronize()
     for _ in range(2):
         try:
             model = getattr(cuml, estimator)(output_type="cupy", **options)

@@ -119,7 +119,7 @@ def _indices(_: Backend, batch: Array, is_gram: bool) -> Array:
 
 
 def _singular_vector(backend: Backend, points: Array) -> Array:
-    return backend.left_singular_vectors(points, 1)[1]
+    return getattr(backend, "truncated_svd", backend.left_singular_vectors)(points, 1)[1]
 
 
 def _feature_checks(n: int) -> Iterator[Check]:

@@ -18,7 +18,7 @@ from hdclust_gpu.backend.cuda.launcher import (
 )
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS
 from hdclust_gpu.backend.kernels.cosci import BELOW_CROSSING, TIE_TOLERANCE
-from hdclust_gpu.backend.kernels.two_means import LEAST_GAIN, MAX_SWEEPS, POWER_STEPS
+from hdclust_gpu.backend.kernels.two_means import LEAST_GAIN, MAX_SWEEPS, N_STARTS, POWER_STEPS
 
 #: The largest power of two whose doubles fit in a block's shared memory.
 MAX_SHARED_WIDTH = 4096
@@ -80,7 +80,7 @@ def draw_replicates(
     out = empty((count, n_rows, n_samples), np.float32)
     stream = seed, replicates.start, count
 
-    n_blocks = blocks_for(out.size, 8 * _DRAW_THREADS)
+    n_blocks = blocks_for(count * -(-n_rows * n_samples // 8), _DRAW_THREADS)
     args = scales, n_scales, floor, *stream, n_rows, n_samples, out
     launch("draw_normals", n_blocks, _DRAW_THREADS, *args)
     if n_floor:
@@ -91,15 +91,20 @@ def draw_replicates(
 
 
 def two_means(batch: Array, is_gram: bool) -> tuple[Array, Array]:
+    import cupy
+
     n_sets, n, width = batch.shape
-    indices, sides = empty(n_sets), empty((n_sets, n), np.uint8)
     lanes = 1 if is_gram else min(WARP, power_of_two_above(width // 8))
-    n_blocks, spill, shared_bytes = workspace(n_sets, 2 * n + width, np.float32)
-    search = upload(POWER_STEPS, np.int32), len(POWER_STEPS), MAX_SWEEPS, LEAST_GAIN
-    args = batch, n_sets, n, width, is_gram, lanes, *search, spill, indices, sides
     n_threads = threads_for(n * lanes, each=2)
-    launch("two_means", n_blocks, n_threads, *args, shared_bytes=shared_bytes)
-    return indices, sides
+    n_blocks, spill, shared = workspace(n_sets * N_STARTS, n + width, np.float32)
+    sets = batch, n_sets, n, width, is_gram, lanes, empty((n_sets, n), np.float32), spill
+    totals = empty(n_sets)
+    launch("centre_sets", min(n_sets, n_blocks), n_threads, *sets, totals, shared_bytes=shared)
+    between, sides = empty((n_sets, N_STARTS)), empty((n_sets, N_STARTS, n), np.uint8)
+    search = upload(POWER_STEPS, np.int32), N_STARTS, MAX_SWEEPS, LEAST_GAIN
+    launch("two_means", n_blocks, n_threads, *sets, *search, between, sides, shared_bytes=shared)
+    indices = cupy.where(totals > 0, 1 - between.max(axis=1) / totals, 1.0)
+    return indices, sides[cupy.arange(n_sets), between.argmax(axis=1)]
 
 
 def assign_rows(data: Array, rows: Array, means: Array, weights: Array, offsets: Array) -> Array:

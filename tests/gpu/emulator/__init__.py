@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hdclust_gpu.backend.cuda.launcher import parse_kernels, source_folder
+from hdclust_gpu.backend.cuda import launcher
 from tests.gpu.emulator.planted import BUGS
 
 HERE = Path(__file__).parent
@@ -22,7 +22,8 @@ _FLAGS = (
 )
 #: For each build, the flags of the kernels alone, and one that the scheduler gets too.
 _BUILDS = {
-    "library": ("-O2 -shared -Wl,-Bsymbolic", "-fPIC"),
+    # Without -fwrapv the optimiser may widen a 32-bit offset, and so hide its overflow.
+    "library": ("-O2 -fwrapv -shared -Wl,-Bsymbolic", "-fPIC"),
     "address": (
         "-Og -g1 -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all",
         "-DWITH_ASAN",
@@ -64,68 +65,81 @@ class Launch:
         return b"".join(parts)
 
 
-def _translation_unit():
-    """Return C++ with every kernel file in a namespace, and a copy for each planted bug."""
-    folder = source_folder()
-    texts = {path.stem: path.read_text() for path in sorted(folder.glob("*.cu"))}
-    homes = {kernel: stem for stem, text in texts.items() for kernel in parse_kernels(text)}
-    for name, bug in BUGS.items():
-        text = texts[homes[bug.kernel]]
-        assert text.count(bug.correct) == 1, f"The bug {name} has lost its place."
-        texts[name] = text.replace(bug.correct, bug.wrong).replace(f"{bug.kernel}(", f"{name}(")
-        homes[name] = name
-    lines = [
-        '#include "cuda_on_cpu.h"',
-        '#line 1 "common.cuh"',
-        (folder / "common.cuh").read_text(),
-    ]
+def _translation_unit(texts, homes):
+    """Return C++ with each of `texts` in a namespace, and a table of the kernels in `homes`."""
+    common = (launcher.source_folder() / "common.cuh").read_text()
+    lines = ['#include "cuda_on_cpu.h"', '#line 1 "common.cuh"', common]
     for stem, text in texts.items():
         lines += [f"namespace {stem}_cu {{", f'#line 1 "{stem}.cu"', text, "}"]
     entries = "".join(f"EMULATED({stem}_cu, {kernel}), " for kernel, stem in homes.items())
     return "\n".join([*lines, f"const emulator::Kernel emulator::kernels[] = {{{entries}{{}}}};"])
 
 
-def _compile(*arguments):
-    command = ["g++", *_FLAGS.split(), f"-I{HERE}", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+def _units():
+    """Return the C++ of each kernel: a unit per file, and one for all the planted bugs."""
+    units, sources, planted = {}, {}, {}
+    for path in sorted(launcher.source_folder().glob("*.cu")):
+        text = path.read_text()
+        homes = dict.fromkeys(launcher.parse_kernels(text), path.stem)
+        units |= dict.fromkeys(homes, _translation_unit({path.stem: text}, homes))
+        sources |= dict.fromkeys(homes, text)
+    for name, bug in BUGS.items():
+        text = sources[bug.kernel].replace(bug.correct, bug.wrong)
+        planted[name] = text.replace(f"{bug.kernel}(", f"{name}(")
+    return units | dict.fromkeys(BUGS, _translation_unit(planted, {name: name for name in BUGS}))
+
+
+def _digest(value):
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
+
+
+def _compiled(target, *arguments, source=""):
+    """Run g++ to make `target`, unless this or another process has done so."""
+    if not target.exists():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with target.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not target.exists():
+                new = target.with_suffix(".new")
+                command = ["g++", *_FLAGS.split(), f"-I{HERE}", *map(str, arguments), "-o", new]
+                done = subprocess.run(command, input=source, capture_output=True, text=True)
+                assert done.returncode == 0, done.stderr
+                new.rename(target)
+    return target
 
 
 class Emulator:
     """Builds each program at its first use, once for all the processes that share `cache`."""
 
     def __init__(self, cache):
-        self._unit = _translation_unit()
-        sources = [path.read_text() for path in sorted(HERE.glob("*.*")) if path.is_file()]
-        self._folder = cache / hashlib.sha256(repr([self._unit, sources]).encode()).hexdigest()[:16]
+        self._units = _units()
+        self._folder = cache / _digest([path.read_text() for path in sorted(HERE.glob("*.*"))])
         self._lock = threading.Lock()
-        self._library = ctypes.CDLL(str(self._build("library")))
-        self._library.kernel_signature.restype = ctypes.c_char_p
-        self._library.launch_kernel.restype = ctypes.c_bool
+        self._libraries = {}
 
-    def _build(self, name):
-        folder = self._folder / name
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / "lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            if not (folder / "program").exists():
-                kernel_flags, common_flag = _BUILDS[name]
-                unit, scheduler = folder / "kernels.cpp", folder / "scheduler.o"
-                unit.write_text(self._unit)
-                _compile("-O2", common_flag, "-c", HERE / "scheduler.cpp", "-o", scheduler)
-                main = [] if name == "library" else [HERE / "replay.cpp"]
-                _compile(
-                    *kernel_flags.split(), common_flag, unit, scheduler, *main, "-o", folder / "new"
-                )
-                (folder / "new").rename(folder / "program")
-        return folder / "program"
+    def _build(self, build, unit):
+        kernel_flags, common_flag = _BUILDS[build]
+        folder = self._folder / build
+        objects = [
+            _compiled(folder / f"{part}.o", "-O2", common_flag, "-c", HERE / f"{part}.cpp")
+            for part in (["scheduler"] if build == "library" else ["scheduler", "replay"])
+        ]
+        arguments = *kernel_flags.split(), common_flag, *objects, "-x", "c++", "-"
+        return _compiled(folder / _digest(unit), *arguments, source=unit)
+
+    def _library(self, name):
+        if name not in self._libraries:
+            library = ctypes.CDLL(str(self._build("library", self._units[name])))
+            library.kernel_signature.restype = library.launch_kernel.restype = ctypes.c_char_p
+            self._libraries[name] = library
+        return self._libraries[name]
 
     def signature(self, name):
         """Return (dtype, whether it is a pointer) for each parameter, as the compiler saw them."""
-        codes = self._library.kernel_signature(name.encode()).decode()
+        codes = self._library(name).kernel_signature(name.encode()).decode()
         return [(np.dtype(codes[i]), codes[i + 1] == "*") for i in range(0, len(codes), 2)]
 
-    def run(self, launch, reverse=False):
+    def run(self, launch, reverse=False, n_skipped=0):
         """Run a launch in this process, with threads and blocks in rising or falling order."""
         held = [
             np.array(value)
@@ -135,21 +149,25 @@ class Emulator:
         ]
         pointers = (ctypes.c_void_p * len(held))(*(value.ctypes.data for value in held))
         shape = launch.n_blocks, launch.n_threads, launch.shared_bytes
+        start = self._library(launch.name).launch_kernel
         with self._lock:
-            if not self._library.launch_kernel(launch.name.encode(), *shape, pointers, reverse):
-                raise KernelError(f"The threads of {launch.name} did not reach the same barrier.")
+            if fault := start(launch.name.encode(), *shape, pointers, reverse, n_skipped):
+                raise KernelError(f"The threads of {launch.name} {fault.decode()}.")
 
     def sanitize(self, launches):
         """Repeat `launches` under the address, undefined-behaviour and thread sanitizers."""
-        records = b"".join(launch.record() for launch in launches)
-        for name in ("address", "thread"):
-            done = _replay([self._build(name)], records)
-            if done.returncode and not done.stdout:
-                # Older sanitizers cannot start under the wide address randomisation of new kernels.
-                done = _replay(["setarch", platform.machine(), "-R", self._build(name)], records)
-            if done.returncode:
-                raise KernelError(done.stderr.decode(errors="replace")[:4000])
-            assert done.stdout.decode().split() == [launch.name for launch in launches]
+        for unit in dict.fromkeys(self._units[launch.name] for launch in launches):
+            own = [launch for launch in launches if self._units[launch.name] == unit]
+            records = b"".join(launch.record() for launch in own)
+            for build in ("address", "thread"):
+                program = self._build(build, unit)
+                done = _replay([program], records)
+                if done.returncode and not done.stdout:
+                    # Older sanitizers cannot start under new kernels' wide address randomisation.
+                    done = _replay(["setarch", platform.machine(), "-R", program], records)
+                if done.returncode:
+                    raise KernelError(done.stderr.decode(errors="replace")[:4000])
+                assert done.stdout.decode().split() == [launch.name for launch in own]
 
 
 def _replay(command, records):

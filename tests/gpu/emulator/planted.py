@@ -37,5 +37,9 @@ BUGS = {
     "race_between_blocks": Bug(
         "ks_scan", "scores[feature] = gap /", "scores[0] += gap /", "data race"
     ),
+    "lane_missing_from_mask": Bug(
+        "ks_scan", "gap = block_max(gap);", "gap = block_max(__shfl_sync(0x7fffffffu, gap, 0));",
+        "lacks a lane",
+    ),
     "wrong_divisor": Bug("ks_scan", "mean * mean) / n);", "mean * mean) / (n - 1));", "Not equal"),
 }  # fmt: skip

@@ -4,8 +4,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-extern "C" bool launch_kernel(const char* name, unsigned n_blocks, unsigned n_threads,
-                              unsigned shared_bytes, void** arguments, bool reverse);
+extern "C" const char* launch_kernel(const char* name, unsigned n_blocks, unsigned n_threads,
+                                     unsigned shared_bytes, void** arguments, bool reverse,
+                                     unsigned n_skipped);
 
 enum Kind { NUMBER, ARRAY, NULL_POINTER };
 constexpr int MAX_ARGUMENTS = 32;
@@ -25,8 +26,8 @@ int main() {
         }
         puts(name);
         fflush(stdout);
-        if (!launch_kernel(name, n_blocks, n_threads, shared_bytes, arguments, false)) {
-            fputs("Threads did not reach the same barrier.\n", stderr);
+        if (auto fault = launch_kernel(name, n_blocks, n_threads, shared_bytes, arguments, 0, 0)) {
+            fprintf(stderr, "The threads of %s %s.\n", name, fault);
             return 1;
         }
         for (unsigned i = 0; i < n_arguments; ++i) free(contents[i]);

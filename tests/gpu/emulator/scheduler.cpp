@@ -57,7 +57,7 @@ struct Launch {
 struct Runner {
     Launch launch;
     unsigned first_block, first_of_warp, turn;
-    bool diverged;
+    const char* fault;
     Context scheduler;
     Fibre fibres[MAX_THREADS], *running;
     // Two sets, since a lane may reach its next exchange before another has read this one.
@@ -174,12 +174,12 @@ void* run_blocks(void* argument) {
     IF_ASAN(__asan_unpoison_memory_region(dynamic_shared, launch.shared_bytes));
     blockDim.x = launch.n_threads;
     gridDim.x = launch.n_blocks;
-    own.diverged = false;
-    for (unsigned turn = own.first_block; turn < gridDim.x && !own.diverged; turn += N_RUNNERS) {
+    own.fault = nullptr;
+    for (unsigned turn = own.first_block; turn < gridDim.x && !own.fault; turn += N_RUNNERS) {
         blockIdx.x = launch.reverse ? gridDim.x - 1 - turn : turn;
-        own.diverged = !run_block(own);
+        if (!run_block(own)) own.fault = "did not reach the same barrier";
     }
-    if (own.diverged)
+    if (own.fault)
         for (Fibre& fibre : own.fibres) fibre.state = UNSTARTED;
     return nullptr;
 }
@@ -203,8 +203,8 @@ void emulator::block_barrier(int line) {
 // Return the values of all 32 lanes. Only whole warps are emulated.
 const unsigned long long* emulator::warp_exchange(unsigned mask, unsigned long long bits,
                                                   int line) {
-    if (mask != 0xffffffffu) abort();
     Runner& own = *runner;
+    if (mask != 0xffffffffu) own.fault = "exchanged values under a mask that lacks a lane";
     const unsigned thread = own.running - own.fibres;
     unsigned long long* slots = own.slots[own.running->n_exchanges++ % 2];
     slots[thread] = bits;
@@ -214,20 +214,21 @@ const unsigned long long* emulator::warp_exchange(unsigned mask, unsigned long l
 
 extern "C" const char* kernel_signature(const char* name) { return find(name)->signature; }
 
-// Return false if the threads of a block did not all reach the same barrier.
-extern "C" bool launch_kernel(const char* name, unsigned n_blocks, unsigned n_threads,
-                              unsigned shared_bytes, void** arguments, bool reverse) {
+// Return what the threads of a block did wrong, or null. The first `n_skipped` blocks do not run.
+extern "C" const char* launch_kernel(const char* name, unsigned n_blocks, unsigned n_threads,
+                                     unsigned shared_bytes, void** arguments, bool reverse,
+                                     unsigned n_skipped) {
     pthread_t threads[N_RUNNERS];
     for (unsigned i = 0; i < N_RUNNERS; ++i) {
         runners[i].launch = {find(name), n_blocks, n_threads, shared_bytes, arguments, reverse};
-        runners[i].first_block = i;
+        runners[i].first_block = n_skipped + i;
         if (i > 0) pthread_create(threads + i, nullptr, run_blocks, runners + i);
     }
     run_blocks(runners);
-    bool diverged = runners[0].diverged;
+    const char* fault = runners[0].fault;
     for (unsigned i = 1; i < N_RUNNERS; ++i) {
         pthread_join(threads[i], nullptr);
-        diverged |= runners[i].diverged;
+        if (!fault) fault = runners[i].fault;
     }
-    return !diverged;
+    return fault;
 }

@@ -27,6 +27,10 @@ class Ledger:
     bytes_to_host: int = 0
     #: Times that the host would have waited for the device.
     waits: int = 0
+    #: The largest upload, which CuPy keeps as pinned memory on the host.
+    pinned: int = 0
+    #: Whether the current stream may still be writing an array.
+    queued: bool = False
     launches: list = field(default_factory=list)
     cuml_fits: list = field(default_factory=list)
     _owners: set = field(default_factory=set)
@@ -140,6 +144,7 @@ class ndarray:
         if values.dtype.kind not in "biuf" or values.dtype.itemsize > 8:
             raise ValueError(f"Unsupported dtype {values.dtype}")
         self.ledger.charge(values)
+        self.ledger.queued = True
         self._values = values
 
     shape = property(lambda self: self._values.shape)

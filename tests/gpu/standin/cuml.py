@@ -13,6 +13,7 @@ __version__ = "26.10.00"
 
 def _checked_input(model, X, least=1):
     assert model.output_type == "cupy", "Otherwise a global setting decides the output's type"
+    assert not ndarray.ledger.queued, "cuML does not wait for the caller's stream"
     values = device_values(X)
     if values.ndim != 2 or min(values.shape) < least or not np.isfinite(values).all():
         raise ValueError(f"{type(model).__name__} refuses this array of shape {values.shape}")

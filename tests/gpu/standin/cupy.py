@@ -1,6 +1,7 @@
 """Builds the modules that stand in for `cupy` and `cupyx`."""
 
 import contextlib
+import mmap
 import operator
 from types import ModuleType, SimpleNamespace
 
@@ -11,7 +12,10 @@ from tests.gpu.emulator import Launch
 from tests.gpu.standin import names
 from tests.gpu.standin.array import Ufunc, bind, call, device_values, ndarray, unwrap, wrap
 
-MEMORY = 16 * 2**30
+MEMORY = 40 * 2**30  # An A100's.
+#: A 32-bit offset, signed or not, cannot reach the end of so many values.
+HUGE = 2**32
+_linalg_errors = ["ignore"]
 _KEEP_ORDER = {"empty", "ones", "zeros", "broadcast_to", "diagonal", "swapaxes"}
 
 
@@ -19,6 +23,22 @@ class CUDARuntimeError(RuntimeError):
     def __init__(self, status):
         super().__init__(f"cudaError {status}")
         self.status = status
+
+
+def _untouched(shape, dtype):
+    """Return an array of which only the pages that are written take memory."""
+    no_reserve = getattr(mmap, "MAP_NORESERVE", 0x4000)
+    n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    return np.ndarray(shape, dtype, mmap.mmap(-1, n_bytes, mmap.MAP_PRIVATE | no_reserve))
+
+
+@contextlib.contextmanager
+def errstate(*, linalg=None):
+    _linalg_errors.append(linalg)
+    try:
+        yield
+    finally:
+        _linalg_errors.pop()
 
 
 def _function(name, parameters):
@@ -35,6 +55,11 @@ def _function(name, parameters):
         if name == "take_along_axis" and "axis" not in bound:
             raise TypeError("take_along_axis() missing 1 required positional argument: 'axis'")
         ndarray.ledger.waits += name in names.WAITING
+        if name == "empty" and np.prod(bound["shape"]) >= HUGE:
+            return wrap(_untouched(bound["shape"], bound.get("dtype", float)))
+        if name.startswith("linalg.eig"):
+            assert _linalg_errors[-1] == "raise", "A failure to converge would pass unseen"
+            ndarray.ledger.waits += 1
         result = call(function, args, options)
         if name.startswith("empty"):
             result.fill(np.nan if result.dtype.kind == "f" else 77)
@@ -45,12 +70,13 @@ def _function(name, parameters):
     return checked
 
 
-def asarray(a, dtype=None, order=None):
+def asarray(a, dtype=None, order=None, *, blocking=False):
     if isinstance(a, ndarray):
         values = np.asarray(unwrap(a), dtype, order)
         return a if values is unwrap(a) else ndarray(values)
     uploaded = ndarray(np.array(a, dtype, order=order or "K"))
     ndarray.ledger.bytes_to_device += uploaded.nbytes
+    ndarray.ledger.pinned = max(ndarray.ledger.pinned, uploaded.nbytes)
     return uploaded
 
 
@@ -64,6 +90,9 @@ def einsum(subscripts, *operands):
 
 class MemoryPool:
     """It keeps nothing that is freed."""
+
+    def malloc(self, size):
+        raise NotImplementedError("Only its identity matters")
 
     def get_limit(self):
         return ndarray.ledger.limit
@@ -118,9 +147,18 @@ def _raw_kernel_class(emulator):
     return RawKernel
 
 
-def _cuda():
+def _synchronize():
+    ndarray.ledger.waits += 1
+    ndarray.ledger.queued = False
+
+
+def _unpin():
+    ndarray.ledger.pinned = 0
+
+
+def _cuda(pool):
     properties = {"name": b"Emulated GPU", "major": 8, "minor": 0, "totalGlobalMem": MEMORY}
-    allocators = [MemoryPool()]
+    allocators = [pool.malloc]
     runtime = SimpleNamespace(
         CUDARuntimeError=CUDARuntimeError,
         deviceSynchronize=lambda: None,
@@ -133,6 +171,7 @@ def _cuda():
     return SimpleNamespace(
         driver=SimpleNamespace(get_build_version=lambda: 13020),
         get_allocator=lambda: allocators[-1],
+        get_current_stream=lambda: SimpleNamespace(synchronize=_synchronize),
         nvrtc=SimpleNamespace(getSupportedArchs=lambda: (75, 80, 120), getVersion=lambda: (13, 5)),
         runtime=runtime,
         set_allocator=lambda allocator=None: allocators.append(allocator),
@@ -143,8 +182,10 @@ def make_cupy(emulator):
     """Return a new module whose kernels run on `emulator`."""
     cupy = ModuleType("cupy")
     cupy.__version__ = "14.2.0"
-    cupy.linalg, cupy.cuda = SimpleNamespace(), _cuda()
-    cupy.RawKernel, cupy.get_default_memory_pool = _raw_kernel_class(emulator), lambda: MemoryPool()
+    pool = MemoryPool()
+    cupy.linalg, cupy.cuda = SimpleNamespace(), _cuda(pool)
+    cupy.get_default_pinned_memory_pool = lambda: SimpleNamespace(free_all_blocks=_unpin)
+    cupy.RawKernel, cupy.get_default_memory_pool = _raw_kernel_class(emulator), lambda: pool
     for member in (ndarray, asarray, asnumpy, einsum):
         setattr(cupy, member.__name__, member)
     for name in names.CONSTANTS:
@@ -159,5 +200,5 @@ def make_cupy(emulator):
 
 def make_cupyx():
     cupyx = ModuleType("cupyx")
-    cupyx.errstate = lambda *, linalg=None: contextlib.nullcontext()
+    cupyx.errstate = errstate
     return cupyx
