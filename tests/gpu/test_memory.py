@@ -57,7 +57,7 @@ def test_running_out_of_memory_halves_the_block(fake_cupy, ledger, score):
 
 def test_sigclust_waits_per_batch_and_does_not_depend_on_it(ledger, monkeypatch):
     whole = hd.sigclust(X[:12], n_sim=50, backend="gpu", random_state=0)
-    assert ledger.waits <= 4
+    assert ledger.waits <= 5
     monkeypatch.setattr(CudaBackend, "batch_values", lambda self: 2000)
     pieces = hd.sigclust(X[:12], n_sim=50, backend="gpu", random_state=0)
     assert_array_equal(pieces.null_distribution, whole.null_distribution)

@@ -31,6 +31,8 @@ class Ledger:
     pinned: int = 0
     #: Whether the current stream may still be writing an array.
     queued: bool = False
+    #: Eigenvalue problems whose failure to converge would have passed unseen.
+    unguarded_solves: int = 0
     launches: list = field(default_factory=list)
     cuml_fits: list = field(default_factory=list)
     _owners: set = field(default_factory=set)

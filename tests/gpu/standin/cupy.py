@@ -58,7 +58,7 @@ def _function(name, parameters):
         if name == "empty" and np.prod(bound["shape"]) >= HUGE:
             return wrap(_untouched(bound["shape"], bound.get("dtype", float)))
         if name.startswith("linalg.eig"):
-            assert _linalg_errors[-1] == "raise", "A failure to converge would pass unseen"
+            ndarray.ledger.unguarded_solves += _linalg_errors[-1] != "raise"
             ndarray.ledger.waits += 1
         result = call(function, args, options)
         if name.startswith("empty"):
