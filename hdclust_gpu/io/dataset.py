@@ -17,7 +17,7 @@ from hdclust_gpu.io.stored import Stored
 
 if TYPE_CHECKING:
     import pandas as pd
-_TABLES = ("table", "xlsx", "parquet", "feather")
+_TABLES = ("table", "xlsx", "parquet", "feather", "r-data-frame")
 _COUNTERS = frozenset(
     {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
     | {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"}
@@ -51,6 +51,24 @@ class Dataset:
         For cytometry, the customary cofactor of the arcsinh transform. Otherwise None.
     transformed : bool
         Whether the values are cytometry that looks transformed already.
+    embeddings : dict of str to ndarray of shape (n_samples, n_dimensions)
+        Coordinates that the file holds, such as an AnnData's ``obsm`` or Seurat's reductions.
+
+    See Also
+    --------
+    read_matrix : Makes one from a file, or from several.
+    discover : Takes one in place of a matrix.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import hdclust_gpu as hd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "oils.csv")
+    ...     _ = path.write_text("id,region,oleic,stearic\\na,north,78,2.3\\nb,south,71,2.1\\n")
+    ...     data = hd.read_matrix(path)
+    >>> data.feature_names.tolist(), data.annotations["region"].tolist()
+    (['oleic', 'stearic'], ['north', 'south'])
     """
 
     X: Any
@@ -64,6 +82,7 @@ class Dataset:
     left_out: dict[str, str] = field(default_factory=dict)
     cofactor: float | None = None
     transformed: bool = False
+    embeddings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def clustered(self) -> np.ndarray:
@@ -114,6 +133,7 @@ class Contents:
     dropped: dict[str, str] = field(default_factory=dict)
     cofactor: float | None = None
     transformed: bool = False
+    embeddings: dict[str, Any] = field(default_factory=dict)
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -227,7 +247,7 @@ def assemble(contents: Contents, options: Options) -> Dataset:
         contents.notes.append(
             f"This format has its samples in {contents.samples_in}; it was turned round as asked."
         )
-        contents.samples_in = options.samples
+        contents.samples_in, contents.embeddings = options.samples, {}
     X, samples, features = contents.values, contents.rows, contents.columns
     if contents.samples_in == "columns":
         X, samples, features = X.T, features, samples
@@ -251,4 +271,5 @@ def assemble(contents: Contents, options: Options) -> Dataset:
         left_out | contents.dropped,
         contents.cofactor,
         contents.transformed,
+        {key: e for key, e in contents.embeddings.items() if e.shape[0] == len(sample_names)},
     )

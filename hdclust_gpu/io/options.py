@@ -44,6 +44,8 @@ class Options:
     skip_lines: int | None = None
     genome: str | None = None
     feature_type: str | None = None
+    columns: str | None = None
+    keep: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("samples", self.samples, ("auto", "rows", "columns"))
@@ -72,8 +74,20 @@ class Options:
         object.__setattr__(self, "exclude", _as_names(self.exclude))
         object.__setattr__(self, "annotation_columns", _as_names(self.annotation_columns))
         object.__setattr__(self, "channels", _as_names(self.channels) or None)
+        object.__setattr__(self, "keep", _as_names(self.keep) or None)
+        if self.columns is not None and not (isinstance(self.columns, str) and self.columns):
+            raise InputError(
+                f"columns must be a pattern such as 'LFQ*', but it is {self.columns!r}."
+            )
 
     @property
     def set_aside(self) -> tuple[str, ...]:
         """The names that must not be clustered."""
         return (*self.exclude, *self.annotation_columns)
+
+
+def refuse_options(options: Options, *names: str) -> None:
+    """Raise if any of these options is given, since the file has no use for them."""
+    for name in names:
+        if (value := getattr(options, name)) is not None and (name, value) != ("compensate", False):
+            raise InputError(f"{option(name)} does not apply to this kind of file. Leave it out.")

@@ -15,9 +15,12 @@ from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents, Dataset, assemble
 from hdclust_gpu.io.files import Unpacked, as_path, first_bytes, reading, zip_members
-from hdclust_gpu.io.formats import tenx
-from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.formats import tenx, zarr
+from hdclust_gpu.io.join import join, members
+from hdclust_gpu.io.options import Options, refuse_options
 from hdclust_gpu.io.stored import Stored
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 _TABLE_OPTIONS = {"decimal", "header", "row_names", "skip_lines"}
 _TENX_OPTIONS = {"genome", "feature_type"}
@@ -29,7 +32,7 @@ _HEEDED = {
     "geo": {"encoding", "decimal"},
     "npz": {"layer"},
     "hdf5": {"layer", *_TENX_OPTIONS},
-    "zarr": {"layer"},
+    "zarr": {"layer", *_TENX_OPTIONS},
     "tenx": _TENX_OPTIONS,
     "matrix_market": _TENX_OPTIONS,
     "fcs": {"channels", "compensate"},
@@ -65,17 +68,11 @@ _REFUSED = {
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".h5ad", ".hdf5", ".fcs", ".xlsx", ".parquet"}
 
 
-def _check_options(reader: str, options: Options) -> None:
-    for name in sorted(set().union(*_HEEDED.values()) - _HEEDED.get(reader, set())):
-        if (value := getattr(options, name)) is not None and (name, value) != ("compensate", False):
-            raise InputError(f"{option(name)} does not apply to this kind of file. Leave it out.")
-
-
 def _read_contents(path: Path, options: Options) -> Contents:
     reader, packed = detect(path)
     if reader == "cls":
         raise InputError("It holds classes and no values. Pass the GCT file, and this as --labels.")
-    _check_options(reader, options)
+    refuse_options(options, *sorted(set().union(*_HEEDED.values()) - _HEEDED.get(reader, set())))
     if reader == "matrix_market" and all(tenx.name_files(path)):
         reader = "tenx"
     module = {"table": "table", "npz": "formats.npy"}.get(reader, f"formats.{reader}")
@@ -90,31 +87,49 @@ def _read_contents(path: Path, options: Options) -> Contents:
         contents = read(plain, options)
         if isinstance(contents.values, Stored):
             contents.values = contents.values.load()
+        contents.embeddings = {key: np.asarray(e) for key, e in contents.embeddings.items()}
         return contents
 
 
-def open_matrix(path: str | os.PathLike[str], options: Options) -> Dataset:
-    """Read a file's shape, names and annotations. X is a `Stored` if the format allows it."""
-    file = as_path(path)
-    with reading(file):
-        return assemble(_read_contents(file, options), options)
+def _open_one(path: Path, options: Options) -> Dataset:
+    with reading(path):
+        return assemble(_read_contents(path, options), options)
 
 
-def load(dataset: Dataset, path: str | os.PathLike[str] = "the matrix") -> Dataset:
+def open_matrix(path: Paths, options: Options) -> Dataset:
+    """Read shape, names and annotations. X is a `Stored` if there is one file and it allows it."""
+    given = [as_path(one) for one in (path if isinstance(path, list | tuple) else [path])]
+    if not given:
+        raise InputError("The list of files is empty.")
+    notes: list[str] = []
+    files = [file for one in given for file in members(one, options, notes)]
+    if len(files) == 1:
+        dataset = _open_one(files[0], options)
+    else:
+        # The joining adds this annotation, so no file needs to have it.
+        named = [name for name in options.annotation_columns if name != "file"]
+        each = replace(options, annotation_columns=named)
+        dataset = join(files, (load(_open_one(file, each), file) for file in files))
+    return replace(dataset, notes=(*notes, *dataset.notes))
+
+
+def load(dataset: Dataset, path: Paths = "the matrix") -> Dataset:
     """Bring the values of an opened dataset into memory, with NaN in place of infinities."""
-    with reading(Path(path)):
+    with reading(as_path(path[0] if isinstance(path, list | tuple) else path)):
         X = dataset.X.load() if isinstance(dataset.X, Stored) else dataset.X
         if not X.dtype.isnative or X.dtype == np.float16:
             X = X.astype(np.promote_types(X.dtype.newbyteorder("="), np.float32))
         values, notes = X if isinstance(X, np.ndarray) else X.data, dataset.notes
-        if values.dtype.kind == "f" and (infinite := np.isinf(values)).any():
+        with np.errstate(all="ignore"):  # The sum spares a mask as long as the values.
+            suspect = values.dtype.kind == "f" and not np.isfinite(values.sum())
+        if suspect and (infinite := np.isinf(values)).any():
             values[infinite] = np.nan
             notes += (f"{np.count_nonzero(infinite):,} infinite value(s) count as missing.",)
         return replace(dataset, X=X, notes=notes)
 
 
 def read_matrix(
-    path: str | os.PathLike[str],
+    path: Paths,
     samples: str = "auto",
     *,
     exclude: Sequence[str] = (),
@@ -197,7 +212,9 @@ def read_matrix(
         feature_type=feature_type,
     )
     with limit_memory(max_memory):
-        return load(open_matrix(path, options), path)
+        dataset = load(open_matrix(path, options), path)
+        embeddings = {key: np.asarray(values) for key, values in dataset.embeddings.items()}
+        return replace(dataset, embeddings=embeddings)
 
 
 def _zip_reader(path: Path) -> str | None:
@@ -216,8 +233,7 @@ def _zip_reader(path: Path) -> str | None:
 def detect(path: Path) -> tuple[str, bool]:
     """Return the module that reads `path`, and whether the file is compressed."""
     if path.is_dir():
-        marks = ("zarr.json", ".zarray", ".zgroup")
-        return "zarr" if any((path / mark).exists() for mark in marks) else "tenx", False
+        return "zarr" if zarr.is_store(path) else "tenx", False
     if path.exists() and not path.is_file():
         raise InputError("It is a pipe or a device. Save its contents to a file first.")
     if reader := _zip_reader(path):

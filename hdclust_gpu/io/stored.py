@@ -17,6 +17,7 @@ from hdclust_gpu.io.files import reading
 from hdclust_gpu.io.names import BYTES_PER_NAME
 
 _MAX_SLAB_BYTES = 2**28
+_DEEPEST, _MOST_NODES = 20, 50_000
 _BYTES_PER_SAMPLE = 400  # Names, labels, embeddings and a block of one feature.
 
 
@@ -53,7 +54,8 @@ class Stored:
     def nbytes(self) -> int:
         """The memory that `load` needs."""
         if self.n_values is not None:
-            return self.n_values * (self.dtype.itemsize + 8) + 8 * max(self.shape)
+            index = 4 if self.n_values < 2**31 else 8
+            return self.n_values * (self.dtype.itemsize + index) + 8 * max(self.shape)
         return self.shape[0] * self.shape[1] * self.dtype.itemsize
 
     def require_memory(self) -> None:
@@ -63,12 +65,38 @@ class Stored:
         """Return the values as an ndarray or a SciPy sparse array."""
         self.require_memory()
         if self.sparse:
-            values = checked_sparse(self.source.to_memory())
+            values = sparse_in(self.source.group, self.source.shape, self.source.format)
         elif isinstance(self.source, np.ndarray):
             values = np.array(self.source)
         else:
             values = self.source[...]
         return values.T if self.transposed else values
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.load(), dtype=dtype)
+
+
+def sparse_in(group: Any, shape: Any, layout: str = "csc") -> Any:
+    """Read a group of `data`, `indices` and `indptr` in its own type, with no second copy."""
+    from scipy import sparse
+
+    shape, stored = tuple(map(int, shape)), group["indices"]
+    n_values, n_pointers = max(stored.shape[0], group["data"].shape[0]), group["indptr"].shape[0]
+    index = np.dtype(np.int32 if max(n_values, *shape) < 2**31 else np.int64)
+    require_memory(
+        n_values * (group["data"].dtype.itemsize + index.itemsize) + 12 * n_pointers,
+        f"A sparse matrix with {n_values:,} values",
+    )
+    # SciPy would copy the indices to 64 bits if the pointers had that many.
+    indices, indptr = np.empty(stored.shape, index), np.empty(n_pointers, index)
+    for target, source in ((indices, stored), (indptr, group["indptr"])):
+        for start in range(0, len(target), 2**22):
+            part = source[start : start + 2**22]
+            target[start : start + 2**22] = (
+                part if part.dtype == index else np.clip(part, -1, np.iinfo(index).max)
+            )
+    make = sparse.csr_array if layout == "csr" else sparse.csc_array
+    return checked_sparse(make((group["data"][...], indices, indptr), shape=shape))
 
 
 def checked_sparse(matrix: Any) -> Any:
@@ -90,13 +118,17 @@ def checked_sparse(matrix: Any) -> Any:
     return matrix
 
 
-def arrays_in(node: Any, prefix: str = "") -> dict[str, Any]:
+def arrays_in(node: Any) -> dict[str, Any]:
     """Return the arrays under an HDF5 or Zarr node, by path."""
-    if hasattr(node, "dtype"):
-        return {prefix: node}
-    found: dict[str, Any] = {}
-    for name in node.keys():  # noqa: SIM118  A Zarr group is no mapping.
-        found |= arrays_in(node[name], f"{prefix}/{name}".lstrip("/"))
+    found, waiting = {}, [("", node)]
+    for path, item in waiting:
+        if hasattr(item, "dtype"):
+            found[path] = item
+        elif path.count("/") > _DEEPEST or len(waiting) > _MOST_NODES:
+            raise InputError("Its groups are nested without end, so it is damaged. Save it again.")
+        else:
+            names = item.keys()  # A Zarr group is no mapping.
+            waiting += [(f"{path}/{name}".lstrip("/"), item[name]) for name in names]
     return found
 
 

@@ -1,12 +1,44 @@
-"""One module per format, each with `read(path, options)`, and what those of plain arrays share."""
+"""One module per format, each with `read(path, options)`, and what several of them share."""
 
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
+
+from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents
-from hdclust_gpu.io.names import listing, quote
+from hdclust_gpu.io.headings import heading_kind
+from hdclust_gpu.io.names import as_names, listing, quote
 from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.stored import Stored
+
+_GENES = re.compile(r"(?i)gene[ _]expression|gex|rna")
+
+
+def choose(
+    names: Collection[str],
+    asked: str | None,
+    usual: str | None,
+    what: str,
+    how: str,
+    notes: list[str],
+) -> str:
+    """Pick the part of a file that the option `how` names, or else the usual or the only one."""
+    name = asked or (usual if usual in names else next(iter(names)) if len(names) == 1 else None)
+    name = name if name in names else {n.lower(): n for n in names}.get(str(name).lower())
+    if name is None:
+        problem = (
+            f"It has no {what} {quote(asked)}" if asked else f"It is not clear which {what} to read"
+        )
+        choices = f"Choose among {listing(names, 20)} with {option(how)}."
+        raise InputError(f"{problem}. {choices}" if names else f"It has no {what}.")
+    others = [other for other in names if other != name]
+    instead = f"; {option(how)} can choose {listing(others, 12)} instead" * bool(others)
+    notes.append(f"Read the {what} {quote(name)}{instead}.")
+    return name
 
 
 def choose_array(shapes: Mapping[str, tuple[int, ...]], layer: str | None) -> str:
@@ -31,3 +63,94 @@ def plain_array(values: Any, kind: str, options: Options, name: str | None = Non
         return Contents(values, kind, options.samples, notes=notes)
     notes.append("Samples were taken to be in rows, as is usual for an array.")
     return Contents(values, kind, "rows", notes=notes)
+
+
+def names_what(path: str) -> str | None:
+    """Return "samples" or "features" if an array is called as their names are."""
+    name = re.split(r"[/.]", path)[-1]
+    return {"obs_names": "samples", "var_names": "features"}.get(name) or heading_kind(name)
+
+
+def attach_vectors(
+    contents: Contents, lengths: Mapping[str, int], load: Callable[[str], np.ndarray]
+) -> None:
+    """Use the vectors that are as long as a side of the matrix as its names or annotations."""
+    sides = list(zip((contents.rows, contents.columns), contents.values.shape, strict=True))
+    samples, features = sides if contents.samples_in == "rows" else sides[::-1]
+    for name, length in lengths.items():
+        kind = names_what(name)
+        choices = [features, samples] if kind == "features" else [samples, features]
+        if (side := next((side for side, size in choices if size == length), None)) is None:
+            continue
+        values = load(name)
+        is_text = values.dtype.kind not in "biuf"
+        values = as_names(values) if is_text else values
+        distinct = len(set(values.tolist())) == length
+        invited = kind is not None and side is choices[0][0] and (is_text or distinct)
+        if side.names is None and (invited or (is_text and distinct)):
+            side.names = as_names(values)
+        else:
+            side.annotate(name, values)
+        if kind is not None and side is not choices[0][0]:
+            contents.notes.append(f"{quote(name)} fits the other side: see {option('samples')}.")
+    if samples[0].annotations:
+        contents.notes.append(f"Kept as annotations: {listing(samples[0].annotations, 12)}.")
+
+
+def usual_type(kinds: Collection[str]) -> str | None:
+    """Return the type, assay or modality that holds gene expression."""
+    return next((kind for kind in kinds if _GENES.fullmatch(kind)), None)
+
+
+def _matching(kinds: np.ndarray, wanted: str, what: str) -> np.ndarray:
+    keep = np.array([kind.lower() == wanted.lower() for kind in kinds])
+    if not keep.any():
+        raise InputError(f"It has no {what} {quote(wanted)}. It has {listing(Counter(kinds), 10)}.")
+    return keep
+
+
+def select_features(contents: Contents, types: np.ndarray | None, options: Options) -> Contents:
+    """Keep one type of feature, and one genome if asked. Other types are on another scale."""
+    in_rows = contents.samples_in == "columns"
+    features, notes = contents.rows if in_rows else contents.columns, contents.notes
+    assert features.names is not None
+    keep = np.ones(len(features.names), dtype=bool)
+    types = np.full(len(keep), "Gene Expression", dtype=object) if types is None else types
+    present = Counter(types)
+    wanted = options.feature_type or usual_type(present) or ("all" if len(present) < 2 else None)
+    if wanted is None:
+        raise InputError(
+            f"Its features are {listing(present)}: choose with {option('feature_type')}."
+        )
+    if wanted.lower() != "all" and not (keep := _matching(types, wanted, "feature type")).all():
+        notes.append(
+            f"Kept the {keep.sum():,} features of type {quote(wanted)} and left out "
+            f"{listing(Counter(types[~keep]))}; {option('feature_type')} chooses another."
+        )
+    genomes = as_names(features.annotations.get("genome", ()))
+    if options.genome is not None:
+        if not len(genomes):
+            genomes = as_names(name.partition("_")[0] * ("_" in name) for name in features.names)
+        keep &= _matching(genomes, options.genome, "genome")
+        notes.append(f"Kept the genome {quote(options.genome)}.")
+    elif len(genomes) and len(found := sorted(set(genomes[keep]) - {"", "nan"})) > 1:
+        notes.append(f"Kept all the genomes, {listing(found)}; {option('genome')} chooses one.")
+    if keep.all():
+        return contents
+    values, places, reason = (
+        contents.values,
+        np.flatnonzero(keep),
+        "of another feature type or genome",
+    )
+    if isinstance(values, Stored):
+        if values.nbytes > memory_limit() // 5:  # Taking them out would copy the matrix.
+            features.left_out |= dict.fromkeys(np.flatnonzero(~keep).tolist(), reason)
+            return contents
+        values = values.load()
+    kept = set(features.names[keep])
+    contents.dropped = {name: reason for name in features.names if name not in kept}
+    if in_rows:
+        contents.values, contents.rows = values[places], features.take(places)
+    else:
+        contents.values, contents.columns = values[:, places], features.take(places)
+    return contents

@@ -1,7 +1,8 @@
-"""HDF5 files: a check for damage, then the reader of their layout, or a plain array."""
+"""HDF5 files: a check for damage, then their layout, which may be Loom, GCTX, BIOM or plain."""
 
 import struct
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,10 +10,18 @@ from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents, Side
 from hdclust_gpu.io.files import need
-from hdclust_gpu.io.formats import choose_array, h5ad, plain_array, tenx
+from hdclust_gpu.io.formats import (
+    attach_vectors,
+    choose,
+    choose_array,
+    h5ad,
+    h5seurat,
+    plain_array,
+    tenx,
+)
 from hdclust_gpu.io.names import as_names, quote
-from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.stored import Stored, arrays_in, memory_of
+from hdclust_gpu.io.options import Options, option, refuse_options
+from hdclust_gpu.io.stored import Stored, arrays_in, memory_of, sparse_in
 
 _SIGNATURE = b"GCOL\x01\0\0\0"
 _OBJECT = struct.Struct("<H6xQ")
@@ -42,13 +51,14 @@ def _is_endless(heap: bytes) -> bool:
     return False
 
 
-def check_heaps(path: Path) -> None:
+def _check_heaps(path: Path, start: int) -> None:
     """Find the one kind of damage on which the HDF5 library hangs instead of failing.
 
     Strings of varying length lie in "global heaps". The library steps from one object to the next
     by the size in each one's header, and never ends if zeros have overwritten a header.
     """
     with path.open("rb") as file:
+        file.seek(start)
         superblock = file.read(16).ljust(16, b"\0")
         if superblock[14 if superblock[8] < 2 else 10] != 8:  # Lengths are not of the usual size.
             return
@@ -62,7 +72,8 @@ def check_heaps(path: Path) -> None:
                 )
 
 
-def _loom_axis(group: Any, *name_keys: str) -> Side:
+def _vectors(group: Any, *name_keys: str) -> Side:
+    """Read a group of vectors, one of which holds the names."""
     require_memory(memory_of(group), "Its table of names and annotations")
     vectors = {name: array[...] for name, array in arrays_in(group).items() if array.ndim == 1}
     vectors = {name: v if v.dtype.kind in "biuf" else as_names(v) for name, v in vectors.items()}
@@ -72,43 +83,87 @@ def _loom_axis(group: Any, *name_keys: str) -> Side:
 
 def _read_loom(file: Any, options: Options) -> Contents:
     layers = {"matrix": file["matrix"], **(arrays_in(file["layers"]) if "layers" in file else {})}
-    layer = choose_array({name: a.shape for name, a in layers.items()}, options.layer or "matrix")
-    genes = _loom_axis(file["row_attrs"], "Accession", "Gene", "var_names")
+    notes: list[str] = []
+    layer = choose(layers, options.layer, "matrix", "matrix", "layer", notes)
+    genes = _vectors(file["row_attrs"], "Accession", "Gene", "var_names")
     if "Gene" in genes.annotations:
         genes.annotations["symbol"] = genes.annotations.pop("Gene")
-    cells = _loom_axis(file["col_attrs"], "CellID", "obs_names")
-    notes = [f"Read the matrix {quote(layer)}."]
-    return Contents(Stored(layers[layer]), "loom", "columns", genes, cells, notes)
+    cells = _vectors(file["col_attrs"], "CellID", "obs_names")
+    contents = Contents(Stored(layers[layer]), "loom", "columns", genes, cells, notes)
+    for name, array in arrays_in(file["col_attrs"]).items():
+        if array.ndim == 2 and array.dtype.kind in "iuf":
+            contents.embeddings[name] = array[...]
+    return contents
 
 
-def _read_open(file: Any, options: Options) -> Contents:
-    if not h5ad.is_anndata(file) and tenx.matrix_groups(file):
-        if options.layer is not None:
-            raise InputError(f"A 10x file has no layers. Leave out {option('layer')}.")
-        return tenx.read_hdf5(file, options)
-    if options.genome or options.feature_type:
-        raise InputError(f"{option('genome')} and {option('feature_type')} are for 10x files only.")
-    if h5ad.is_anndata(file):
-        return h5ad.read(file, "h5ad", options)
-    if {"matrix", "row_attrs", "col_attrs"} <= set(file):
-        return _read_loom(file, options)
+def _read_gctx(file: Any) -> Contents:
+    """GCTX calls the samples columns, as GCT does, but stores a row for each."""
+    features, samples = (_vectors(file[f"0/META/{side}"], "id") for side in ("ROW", "COL"))
+    return Contents(Stored(file["0/DATA/0/matrix"]).T, "gctx", "columns", features, samples)
+
+
+def _read_biom(file: Any) -> Contents:
+    features, samples = (_vectors(file[side], "ids") for side in ("observation", "sample"))
+    values = sparse_in(file["sample/matrix"], file.attrs["shape"])
+    return Contents(values, "biom", "columns", Side(features.names), Side(samples.names))
+
+
+def _read_plain(file: Any, options: Options) -> Contents:
     if any("pandas_type" in file[name].attrs for name in file):
         raise InputError(
             "It was written by DataFrame.to_hdf, which pickles some of its parts. Save the table "
             "with to_csv or to_parquet."
         )
     arrays = arrays_in(file)
+    if options.layer is None and (found := [p for p in arrays if p.split("/")[-1] == "indptr"]):
+        raise InputError(
+            f"It holds a sparse matrix ({quote(found[0])}) in a layout that is not known, and any "
+            f"dense array beside it may be derived from it. Save it as h5ad, or choose a dense "
+            f"array with {option('layer')}."
+        )
     name = choose_array({name: array.shape or () for name, array in arrays.items()}, options.layer)
-    return plain_array(Stored(arrays[name]), "hdf5", options, name)
+    contents = plain_array(Stored(arrays[name]), "hdf5", options, name)
+    if arrays[name].ndim == 2:
+        lengths = {key: len(a) for key, a in arrays.items() if a.ndim == 1 and not a.dtype.names}
+        attach_vectors(contents, lengths, lambda key: Stored(arrays[key]).load())
+    return contents
 
 
-def read(path: Path, options: Options) -> Contents:
-    h5py = need("h5py", "HDF5 and h5ad files")
-    check_heaps(path)
-    # The file closes when nothing refers to it or its arrays, so a `Stored` keeps it open.
+def _read_open(file: Any, options: Options) -> Contents:
+    if h5ad.is_anndata(file):
+        return h5ad.read(file, "h5ad", options)
+    if tenx.matrix_groups(file):
+        refuse_options(options, "layer")
+        return tenx.read_hdf5(file, options)
+    refuse_options(options, "genome")
+    if "assays" in file and "cell.names" in file:
+        return h5seurat.read(file, options)
+    refuse_options(options, "feature_type")
+    if {"matrix", "row_attrs", "col_attrs"} <= set(file):
+        return _read_loom(file, options)
+    if options.layer is None and "0/DATA/0/matrix" in file and "0/META" in file:
+        return _read_gctx(file)
+    if options.layer is None and "observation/ids" in file and "sample/matrix" in file:
+        return _read_biom(file)
+    return _read_plain(file, options)
+
+
+@contextmanager
+def open_file(path: Path, offset: int = 0) -> Iterator[Any]:
+    """Open an HDF5 file that starts at `offset`, and close it if the block fails.
+
+    Otherwise it closes when nothing refers to it or its arrays, so a `Stored` keeps it open.
+    """
+    h5py = need("h5py", "HDF5 files")
+    _check_heaps(path, offset)
     file = h5py.File(path, "r")
     try:
-        return _read_open(file, options)
+        yield file
     except BaseException:
         file.close()
         raise
+
+
+def read(path: Path, options: Options) -> Contents:
+    with open_file(path) as file:
+        return _read_open(file, options)

@@ -9,15 +9,12 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import format_size, require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.dataset import Contents, Side
+from hdclust_gpu.io.dataset import Contents
 from hdclust_gpu.io.files import zip_members
-from hdclust_gpu.io.formats import choose_array, plain_array
-from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing
+from hdclust_gpu.io.formats import attach_vectors, choose_array, plain_array
+from hdclust_gpu.io.names import BYTES_PER_NAME, listing
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.stored import Stored, checked_sparse
-
-_SAMPLE_NAMES = ("sample_names", "samples", "obs_names", "cells", "barcodes")
-_FEATURE_NAMES = ("feature_names", "features", "var_names", "genes", "gene_names")
 
 
 def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -90,29 +87,6 @@ class _Archive:
         return values
 
 
-def _attach_vectors(archive: _Archive, contents: Contents) -> None:
-    """Use the vectors that are as long as a side of the matrix as its names or annotations."""
-    sides = list(zip((contents.rows, contents.columns), contents.values.shape, strict=True))
-    samples, features = sides if contents.samples_in == "rows" else sides[::-1]
-    for name, shape in archive.shapes.items():
-        choices: list[tuple[Side, int]] = (
-            [features] if name in _FEATURE_NAMES else [samples, features]
-        )
-        axis = next((axis for axis, size in choices if shape == (size,)), None)
-        if axis is None:
-            continue
-        if archive.dtypes[name].hasobject:
-            contents.notes.append(f"Skipped {listing([name])}, which is pickled.")
-            continue
-        values = archive.load(name)
-        if name in (_SAMPLE_NAMES if axis is samples[0] else _FEATURE_NAMES) and axis.names is None:
-            axis.names = as_names(values)
-        else:
-            axis.annotate(name, values if values.dtype.kind in "biuf" else as_names(values))
-    if samples[0].annotations:
-        contents.notes.append(f"Kept as annotations: {listing(samples[0].annotations, 12)}.")
-
-
 def _read_archive(path: Path, options: Options) -> Contents:
     with zipfile.ZipFile(path) as file:
         archive = _Archive(file)
@@ -126,5 +100,9 @@ def _read_archive(path: Path, options: Options) -> Contents:
         name = choose_array(archive.shapes, options.layer)
         contents = plain_array(archive.load(name), "npz", options, name)
         if contents.values.ndim == 2:
-            _attach_vectors(archive, contents)
+            lengths = {key: shape[0] for key, shape in archive.shapes.items() if len(shape) == 1}
+            for key in [key for key in lengths if archive.dtypes[key].hasobject]:
+                contents.notes.append(f"Skipped {listing([key])}, which is pickled.")
+                del lengths[key]
+            attach_vectors(contents, lengths, archive.load)
         return contents

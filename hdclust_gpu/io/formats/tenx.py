@@ -1,7 +1,6 @@
 """10x Genomics: a folder with a Matrix Market file and its names, or one HDF5 file."""
 
 import re
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,15 +11,15 @@ from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents, Side
 from hdclust_gpu.io.files import Unpacked, reading, text_blocks
+from hdclust_gpu.io.formats import select_features
 from hdclust_gpu.io.formats.matrix_market import read_values
 from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.stored import checked_sparse, memory_of
+from hdclust_gpu.io.stored import memory_of, sparse_in
 from hdclust_gpu.io.table.cells import Dialect, cell_blocks
 
 _PACKED = r"(\.(gz|bz2|xz|zip))?"
 _MATRIX = re.compile(rf"(?!\._).*\.mtx{_PACKED}", re.IGNORECASE)
-_GENES = "Gene Expression"
 _PARTS = {"data", "indices", "indptr", "shape", "barcodes"}
 
 
@@ -65,50 +64,9 @@ def _read_names(path: Path, count: int) -> list[np.ndarray]:
     return [as_names(column[skip:]) for column in columns]
 
 
-def _matching(kinds: np.ndarray, wanted: str, what: str) -> np.ndarray:
-    keep = np.array([kind.lower() == wanted.lower() for kind in kinds])
-    if not keep.any():
-        raise InputError(f"It has no {what} {quote(wanted)}. It has {listing(Counter(kinds), 10)}.")
-    return keep
-
-
-def select_features(
-    values: Any, features: Side, cells: Side, kind: str, options: Options
-) -> Contents:
-    """Keep one type of feature, and one genome if asked. `values` is features x cells."""
-    notes, keep = [], np.ones(values.shape[0], dtype=bool)
-    types = features.annotations.get("feature_type", np.full(len(keep), _GENES, dtype=object))
-    present = Counter(types)
-    wanted = options.feature_type or (_GENES if _GENES in present or len(present) > 1 else "all")
-    if wanted.lower() != "all" and present:
-        if not options.feature_type and _GENES not in present:
-            raise InputError(
-                f"Its features are {listing(present)}: choose with {option('feature_type')}."
-            )
-        keep = _matching(types, wanted, "feature type")
-    if not keep.all():
-        notes.append(
-            f"Kept the {keep.sum():,} features of type {quote(wanted)} and left out "
-            f"{listing(Counter(types[~keep]))}; {option('feature_type')} chooses another."
-        )
-    genomes = features.annotations.get("genome")
-    if options.genome is not None:
-        if genomes is None:
-            assert features.names is not None
-            genomes = as_names(name.partition("_")[0] * ("_" in name) for name in features.names)
-        keep &= _matching(genomes, options.genome, "genome")
-        notes.append(f"Kept the genome {quote(options.genome)}.")
-    elif genomes is not None and len(found := sorted(set(genomes[keep]) - {""})) > 1:
-        notes.append(f"Kept all the genomes, {listing(found)}; {option('genome')} chooses one.")
-    dropped = {}
-    if not keep.all():
-        assert features.names is not None
-        kept = set(features.names[keep])
-        dropped = {
-            name: "of another feature type or genome" for name in features.names if name not in kept
-        }
-        values, features = values[np.flatnonzero(keep)], features.take(np.flatnonzero(keep))
-    return Contents(values, kind, "columns", features, cells, notes, dropped)
+def _contents(values: Any, features: Side, cells: Side, kind: str, options: Options) -> Contents:
+    contents = Contents(values, kind, "columns", features, cells)
+    return select_features(contents, features.annotations.get("feature_type"), options)
 
 
 def _read_trio(matrix: Path, options: Options) -> Contents:
@@ -134,18 +92,20 @@ def _read_trio(matrix: Path, options: Options) -> Contents:
     if len(others) == 2 and all(re.fullmatch(r"\d+", kind) for kind in others[1][:100]):
         # Files of peaks hold a chromosome, a start and an end.
         features = Side(ids + ":" + others[0] + "-" + others[1])
-    contents = select_features(
-        values.T if turned else values, features, Side(barcodes), "10x", options
-    )
+    contents = _contents(values.T if turned else values, features, Side(barcodes), "10x", options)
     if turned:
         contents.notes.append("The matrix has its cells in rows, as the numbers of names show.")
     return contents
 
 
+def matrix_files(folder: Path) -> list[Path]:
+    return [file for file in sorted(folder.iterdir()) if _MATRIX.fullmatch(file.name)]
+
+
 def read(folder: Path, options: Options) -> Contents:
     if folder.is_file():
         return _read_trio(folder, options)
-    matrices = [file for file in sorted(folder.iterdir()) if _MATRIX.fullmatch(file.name)]
+    matrices = matrix_files(folder)
     # Cell Ranger 2 has a folder for each genome.
     matrices = matrices or sorted(folder.glob("*/matrix.mtx*"))
     genomes = [file for file in matrices if file.parent.name == options.genome]
@@ -156,8 +116,8 @@ def read(folder: Path, options: Options) -> Contents:
         raise InputError(f"The folder holds several matrices: {found}. Pass the one that you want.")
     if not matrices:
         raise InputError(
-            "It is a folder, but neither a 10x folder (no matrix.mtx) nor a Zarr store. "
-            "Pass the file that holds the matrix."
+            "It is a folder, but neither a 10x folder (no matrix.mtx) nor a Zarr store, and no "
+            "file in it is named as a data file is. Pass the file or files that hold the values."
         )
     return _read_trio(matrices[0], options)
 
@@ -168,8 +128,6 @@ def matrix_groups(file: Any) -> list[str]:
 
 
 def read_hdf5(file: Any, options: Options) -> Contents:
-    from scipy import sparse
-
     groups = matrix_groups(file)
     if groups != ["matrix"]:
         if options.genome not in groups and (options.genome or len(groups) > 1):
@@ -191,6 +149,4 @@ def read_hdf5(file: Any, options: Options) -> Contents:
     cells, shape = Side(as_names(group["barcodes"][...])), tuple(group["shape"][...].tolist())
     if shape != (counted := (names[ids].size, group["barcodes"].size)):
         raise InputError(f"It claims the shape {shape}, but its names number {counted}.")
-    parts = tuple(group[part][...] for part in ("data", "indices", "indptr"))
-    values = checked_sparse(sparse.csc_array(parts, shape=shape))
-    return select_features(values, features, cells, "10x-hdf5", options)
+    return _contents(sparse_in(group, shape), features, cells, "10x-hdf5", options)

@@ -11,7 +11,7 @@ from hdclust_gpu.io.dataset import Contents
 from hdclust_gpu.io.files import need
 from hdclust_gpu.io.formats import choose_array, h5ad, plain_array
 from hdclust_gpu.io.names import quote
-from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.options import Options, option, refuse_options
 from hdclust_gpu.io.stored import Stored, arrays_in
 
 _METADATA = {".zarray", ".zmetadata", "zarr.json"}
@@ -49,16 +49,21 @@ def _check_store(store: Path) -> None:
                     _check_blosc_chunks(Path(folder))
 
 
+def is_store(folder: Path) -> bool:
+    return any((folder / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def read(path: Path, options: Options) -> Contents:
     zarr = need("zarr", "Zarr stores")
     _check_store(path)
     root = zarr.open(str(path), mode="r")
+    if not hasattr(root, "dtype") and h5ad.is_anndata(root):
+        return h5ad.read(root, "anndata-zarr", options)
+    refuse_options(options, "genome", "feature_type")
     if hasattr(root, "dtype"):
         if options.layer is not None:
             raise InputError(f"It is a single array. Leave out {option('layer')}.")
         return plain_array(Stored(root), "zarr", options)
-    if h5ad.is_anndata(root):
-        return h5ad.read(root, "anndata-zarr", options)
     arrays = arrays_in(root)
     name = choose_array({name: array.shape for name, array in arrays.items()}, options.layer)
     return plain_array(Stored(arrays[name]), "zarr", options, name)
