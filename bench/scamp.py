@@ -16,14 +16,14 @@ import hdclust_gpu as hd
 from bench.common import microarray, print_table, shared_data, single_cell
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.kernels.dip import dip_scratch
-from hdclust_gpu.clustering.scamp.clusters import scamp_clusters
-from hdclust_gpu.clustering.scamp.modes import three_dip, two_dip
-from hdclust_gpu.clustering.scamp.preference import moment_weights, shape_of
+from hdclust_gpu.clustering.scamp.cuts import three_dip, two_dip
+from hdclust_gpu.clustering.scamp.estimator import fit_scamp
+from hdclust_gpu.clustering.scamp.node import moment_weights, shape_of
 from hdclust_gpu.clustering.scamp.taut_string import string_cuts
 from hdclust_gpu.clustering.scamp.wide import narrow
 from hdclust_gpu.datasets.noise import make_noise
 from hdclust_gpu.datasets.planted import make_planted
-from hdclust_gpu.screening.dip_table import null_table
+from hdclust_gpu.screening.dip import null_table
 
 SEEDS = range(3)
 LINEAGE = ["CD8", "TCRyd", "TCRb", "NK1/1", "CD4", "CD19", "CD3"]
@@ -64,7 +64,7 @@ def differences(reference: dict) -> Iterator[tuple[str, float, float]]:
             theirs = np.searchsorted(x, case[field])
             gap = np.abs(ranks - theirs).max() / len(x) if len(ranks) == len(theirs) else np.inf
             yield f"String cuts, share of ranks; its local squeezing {kind}", tolerance, gap
-        fallback = string_cuts(x, np.empty(100, np.int64)) == 0
+        fallback = string_cuts(x, np.empty(100, np.int64), False) == 0
         yield "Whether the string has an antimode", 0, fallback != case["fallback"]
 
 
@@ -171,7 +171,7 @@ def wide_rows() -> Iterator[list]:
     engine = open_engine()
     for title, X, classes in wide_sets():
         kept = narrow(as_matrix(X), engine, [f"x{j}" for j in range(X.shape[1])], 0)
-        runs = [scamp_clusters(kept.matrix, engine, kept.settings, seed).labels for seed in SEEDS]
+        runs = [fit_scamp(kept.matrix, engine, kept.options, seed).labels for seed in SEEDS]
         kind = "component" if "component" in kept.step else "feature"
         kind += "s" * (len(kept.names) > 1)
         yield [title, len(set(classes)), f"{len(kept.names)} {kind}", *summary(classes, runs)]

@@ -10,8 +10,8 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "cosci_scores": "screening.scores",
-    "ks_scores": "screening.scores",
+    "cosci_scores": "screening.cosci",
+    "ks_scores": "screening.ks",
     "dip_test": "screening.dip",
     "COSCI": "screening.selectors",
     "KSScreen": "screening.selectors",

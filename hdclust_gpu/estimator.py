@@ -1,6 +1,7 @@
-"""What all estimators share: reading input by scikit-learn's rules."""
+"""What all estimators share: their options, and reading input by scikit-learn's rules."""
 
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hdclust_gpu.backend import Engine, Matrix, as_matrix, open_engine
 
+Options = TypeVar("Options")
+
 
 class Estimator(BaseEstimator):
     """Base of the estimators. A subclass stores `backend`, `n_jobs` and `progress`."""
@@ -17,6 +20,10 @@ class Estimator(BaseEstimator):
     backend: str
     n_jobs: int | None
     progress: bool | str
+
+    def _options(self, kind: type[Options]) -> Options:
+        """Return the parameters as the method's dataclass of options, which checks them."""
+        return kind(**{each.name: getattr(self, each.name) for each in fields(kind)})  # type: ignore[arg-type]
 
     def _prepare(self, X: Any, *, reset: bool = True) -> tuple[Matrix, Engine]:
         """Wrap `X` and open its engine; record its features, or check them unless `reset`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdclust_gpu.backend import stream
 from hdclust_gpu.backend.kernels.dip import dip_scan, dip_scratch
-from hdclust_gpu.clustering.scamp.modes import BLOCK, three_dip, two_dip
+from hdclust_gpu.clustering.scamp.cuts import BLOCK, three_dip, two_dip
 
 SEED = 1985
 FOLDER = Path(__file__).parents[1] / "hdclust_gpu" / "tables"

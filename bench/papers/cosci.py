@@ -10,7 +10,7 @@ from bench.common import print_table
 from bench.papers import cosci_published as published
 from bench.papers.compare import beside, repetitions
 from hdclust_gpu.backend import as_matrix, open_engine, stream
-from hdclust_gpu.screening.cosci import apply_threshold, gather_evidence
+from hdclust_gpu.screening.cosci import CosciOptions, apply_threshold, gather_evidence
 
 SIZES = 200, 1000, 2500
 #: By table: the experiment, our repetitions, and the paper's at each size.
@@ -50,7 +50,9 @@ def mistakes(experiment: str, n_samples: int, rules: list, seed: tuple) -> list[
     def support(rule: str | float) -> np.ndarray:
         if rule in ("dip", "KS"):
             return (hd.DipScreen(ties="keep") if rule == "dip" else hd.KSScreen()).fit(X).support_
-        return apply_threshold(evidence, rule if rule == "empirical" else above(rule)).support
+        return apply_threshold(
+            evidence, CosciOptions(rule if rule == "empirical" else above(rule))
+        ).support
 
     return [
         ((informative & ~kept).sum(), (kept & ~informative).sum()) for kept in map(support, rules)

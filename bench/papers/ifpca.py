@@ -1,6 +1,7 @@
 """Tables 4, 5, 9 and 10 of Jin and Wang (2016), Annals of Statistics 44."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,9 +12,9 @@ import hdclust_gpu as hd
 from bench.common import error_rate, microarray, print_table
 from bench.papers.compare import beside, repetitions
 from hdclust_gpu.backend import as_matrix, open_engine, stream
-from hdclust_gpu.clustering.ifpca import partition
-from hdclust_gpu.datasets.ifpca import RareWeakDesign
-from hdclust_gpu.screening.ks_threshold import select_by_ks
+from hdclust_gpu.clustering.ifpca import IFPCAOptions, fit_ifpca
+from hdclust_gpu.datasets.screening import RareWeakDesign
+from hdclust_gpu.screening.ks import KSOptions, select_by_ks
 
 #: Table 4: k-means, k-means++, complete linkage, PCA without selection, IF-PCA.
 BASELINES = {
@@ -114,9 +115,12 @@ def simulate(designs: Sequence[RareWeakDesign], levels: Sequence[float], seed: t
         scores = noise_scores.copy()
         scores[useful] = hd.ks_scores((noise[useful] + shifts[useful][:, classes]).T)
         for threshold in thresholds:
-            kept = select_by_ks(scores, N_SAMPLES, None, threshold).support
+            selection = select_by_ks(scores, N_SAMPLES, KSOptions(threshold, None))
+            kept = selection.support
             selected = as_matrix((noise[kept] + shifts[kept][:, classes]).T)
-            errors.append(error_rate(classes, partition(selected, 2, "pca", engine, 0).labels))
+            all_kept = replace(selection, scores=scores[kept], support=kept[kept])
+            found = fit_ifpca(selected, engine, IFPCAOptions(), 0, all_kept)
+            errors.append(error_rate(classes, found.labels))
     return errors
 
 

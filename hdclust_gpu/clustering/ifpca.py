@@ -1,6 +1,11 @@
-"""IF-PCA: cluster on the leading components of the features that look least normal."""
+"""IF-PCA: cluster on the leading components of the features that look least normal.
 
-from dataclasses import dataclass
+Table 3 of Jin and Wang (2016). Steps 1 to 3 are in screening/ks.py; here are step 4 and the
+variants of section 1.5. The truncation of step PCA-1 serves the paper's proofs only, and is left
+out as in its own results. Ours are `predict` and the use of other screens.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +18,33 @@ from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError, check_choice, check_integer, warn
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.labels import number_by_size
-from hdclust_gpu.screening.ks_threshold import check_ks_rule, select_by_ks
-from hdclust_gpu.screening.scores import score_ks
+from hdclust_gpu.screening.ks import KSOptions, score_ks, select_by_ks
+from hdclust_gpu.screening.selection import Selection
 
-_KMEANS_STARTS = 30
+_KMEANS_STARTS = 30  # As in the paper.
+
+
+@dataclass(frozen=True)
+class IFPCAOptions(KSOptions):
+    """The options of `IFPCA`, checked."""
+
+    n_clusters: int = 2
+    clusterer: str = "pca"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_integer("n_clusters", self.n_clusters, 1)
+        check_choice("clusterer", self.clusterer, ("pca", "kmeans", "hierarchical"))
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Labels, and the first K - 1 unit left singular vectors with their singular values."""
+    """Labels, and the first K - 1 unit left singular vectors of the selected features."""
 
     labels: np.ndarray
     embedding: np.ndarray
     singular_values: np.ndarray
+    selection: Selection
 
 
 def check_cluster_count(n_clusters: int, n_samples: int) -> None:
@@ -37,25 +56,40 @@ def check_cluster_count(n_clusters: int, n_samples: int) -> None:
         )
 
 
-def check_clusterer(clusterer: str, n_samples: int) -> None:
-    check_choice("clusterer", clusterer, ("pca", "kmeans", "hierarchical"))
-    if clusterer == "hierarchical":
-        what = f"Complete linkage of {n_samples:,} samples"
-        require_memory(8 * n_samples**2, what, "Use clusterer='pca'.")
-
-
 def _complete_linkage(points: np.ndarray, n_clusters: int) -> np.ndarray:
     from scipy.cluster.hierarchy import fcluster, linkage
 
     return fcluster(linkage(points, "complete"), n_clusters, "maxclust")
 
 
-def partition(
-    selected: Matrix, n_clusters: int, clusterer: str, engine: Engine, seed: int
+def _usable(selection: Selection, published: bool) -> Selection:
+    """Keep the selected features that vary; or all that vary, with a warning, if there are none."""
+    varying = selection.scores > 0
+    if (selection.support & varying).any() or not varying.any():
+        return replace(selection, support=selection.support & varying)
+    if published:
+        raise InputError("No feature passed the screen. Lower the threshold, or drop published.")
+    warn("No feature passed the screen, so all are used. Lower the threshold to select some.")
+    return replace(selection, support=varying, threshold=np.inf, rule="all")
+
+
+def fit_ifpca(
+    matrix: Matrix,
+    engine: Engine,
+    options: IFPCAOptions,
+    seed: int,
+    selection: Selection | None = None,
 ) -> Partition:
-    """Standardise the `selected` features and divide the samples into `n_clusters`."""
-    n_samples, n_features = selected.shape
-    standardized = Standardized(selected)
+    """Screen the features, unless another screen's `selection` is given, and cluster on them."""
+    n_samples, n_clusters, clusterer = matrix.shape[0], options.n_clusters, options.clusterer
+    check_cluster_count(n_clusters, n_samples)
+    if clusterer == "hierarchical":
+        what = f"Complete linkage of {n_samples:,} samples"
+        require_memory(8 * n_samples**2, what, "Use clusterer='pca'.")
+    selection = selection or select_by_ks(score_ks(matrix, engine), n_samples, options)
+    selection = _usable(selection, options.published)
+    standardized = Standardized(matrix.subset(features=np.flatnonzero(selection.support)))
+    n_features = standardized.shape[1]
     values, embedding = np.empty(0), np.empty((n_samples, 0))
     if n_features:
         values, embedding = left_singular_vectors(standardized, max(1, n_clusters - 1), engine)
@@ -77,15 +111,7 @@ def partition(
             f"The selected features tell only {labels.max() + 1} group(s) of samples apart, "
             f"so there are fewer than the {n_clusters} clusters asked for."
         )
-    return Partition(labels, embedding, values)
-
-
-def support_or_all(support: np.ndarray, varying: np.ndarray) -> np.ndarray:
-    """Return the selected features that vary; all that vary, with a warning, if there are none."""
-    if (support & varying).any() or not varying.any():
-        return support & varying
-    warn("No feature passed the screen, so all are used. Lower the threshold to select some.")
-    return varying
+    return Partition(labels, embedding, values, selection)
 
 
 def _loadings(backend: Backend, block: FeatureBlock, weights: Array) -> tuple[Array, Array, Array]:
@@ -138,12 +164,13 @@ class IFPCA(ClusterMixin, Estimator):
 
     def __init__(
         self,
-        n_clusters: int = 2,
-        normalize: str | None = "mean",
-        threshold: str | float = "hc",
-        clusterer: str = "pca",
+        n_clusters: int = IFPCAOptions.n_clusters,
+        normalize: str | None = IFPCAOptions.normalize,
+        threshold: str | float = IFPCAOptions.threshold,
+        clusterer: str = IFPCAOptions.clusterer,
         screen: Any = None,
         *,
+        published: bool = False,
         backend: str = "auto",
         n_jobs: int | None = -1,
         random_state: Seed = None,
@@ -154,6 +181,7 @@ class IFPCA(ClusterMixin, Estimator):
         self.threshold = threshold
         self.clusterer = clusterer
         self.screen = screen
+        self.published = published
         self.backend = backend
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -161,23 +189,24 @@ class IFPCA(ClusterMixin, Estimator):
 
     def fit(self, X: Any, y: None = None) -> "IFPCA":
         """Select features of `X`, samples x features, and cluster its samples."""
+        options = self._options(IFPCAOptions)
         matrix, engine = self._prepare(X)
-        n_samples = matrix.shape[0]
-        self._check_settings(n_samples)
-        seed = resolve_seed(self.random_state)
-
-        self.scores_ = score_ks(matrix, engine)
-        self.screen_ = None if self.screen is None else clone(self.screen).fit(X)
-        if self.screen_ is None:
-            support = select_by_ks(self.scores_, n_samples, self.normalize, self.threshold).support
-        else:
-            support = self.screen_.get_support()
-        self.support_ = support_or_all(support, self.scores_ > 0)
-
-        selected = matrix.subset(features=np.flatnonzero(self.support_))
-        found = partition(selected, self.n_clusters, self.clusterer, engine, seed)
+        selection, self.screen_ = None, None
+        if self.screen is not None:
+            if not hasattr(self.screen, "get_support"):
+                raise InputError(
+                    f"screen must be a feature selector such as COSCI(), but it is {self.screen!r}."
+                )
+            if self.published:
+                raise InputError("The paper screens by the KS score. Drop screen or published.")
+            self.screen_, scores = clone(self.screen).fit(X), score_ks(matrix, engine)
+            selection = Selection(
+                scores, np.ones_like(scores), self.screen_.get_support(), 0, "fixed"
+            )
+        found = fit_ifpca(matrix, engine, options, resolve_seed(self.random_state), selection)
+        self.scores_, self.support_ = found.selection.scores, found.selection.support
         self.labels_, self.embedding_ = found.labels, found.embedding
-        self._learn_centres(selected, found, engine)
+        self._learn_centres(matrix.subset(features=np.flatnonzero(self.support_)), found, engine)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -192,15 +221,6 @@ class IFPCA(ClusterMixin, Estimator):
         selected = matrix.subset(features=np.flatnonzero(self.support_))
         products = engine.sum_features(_project, selected, self._means, self._axes, min_features=32)
         return (products - self._offsets).argmax(axis=1)
-
-    def _check_settings(self, n_samples: int) -> None:
-        check_cluster_count(self.n_clusters, n_samples)
-        check_ks_rule(self.normalize, self.threshold)
-        check_clusterer(self.clusterer, n_samples)
-        if self.screen is not None and not hasattr(self.screen, "get_support"):
-            raise InputError(
-                f"screen must be a feature selector such as COSCI(), but it is {self.screen!r}."
-            )
 
     def _learn_centres(self, selected: Matrix, found: Partition, engine: Engine) -> None:
         """Store the linear rule of `predict`: the nearest centre c has the most x.c - |c|^2 / 2."""

@@ -22,8 +22,8 @@ from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.pipeline.sketch import draw_sketch
 from hdclust_gpu.pipeline.subject import Subject
-from hdclust_gpu.significance.audit import check_testable
 from hdclust_gpu.significance.profiles import cluster_profiles
+from hdclust_gpu.significance.tree import check_testable
 
 _log = logging.getLogger("hdclust_gpu.steps")
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "pandas")

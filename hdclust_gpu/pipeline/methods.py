@@ -20,12 +20,9 @@ from hdclust_gpu.pipeline.outcome import NARROW, TREE_OPTIONS, Outcome, Work
 from hdclust_gpu.pipeline.screened import cluster_with_count, screen_features
 from hdclust_gpu.pipeline.settings import DEFAULT_ALPHA
 from hdclust_gpu.report.text import count
-from hdclust_gpu.screening.ks_threshold import ks_pvalues
-from hdclust_gpu.screening.screens import screen_ks
+from hdclust_gpu.screening.ks import KSOptions, ks_pvalues, screen_ks
 from hdclust_gpu.screening.selection import Selection
-from hdclust_gpu.significance.audit import audit_codes
 from hdclust_gpu.significance.profiles import cluster_profiles
-from hdclust_gpu.significance.tree import TreeTest
 
 _TALL = 500
 _MANY_LEVELS = 30
@@ -34,7 +31,7 @@ _UNEQUAL_SPREADS = 10
 
 def _every_feature(work: Work) -> Selection:
     """KS scores, for a method that does not screen."""
-    found = screen_ks(work.matrix, work.engine, 0.0, normalize=None)
+    found = screen_ks(work.matrix, work.engine, KSOptions(0.0, None))
     return replace(found, threshold=np.inf, rule="all")
 
 
@@ -75,20 +72,22 @@ def _rotation(work: Work, method: str) -> Outcome:
 
 
 def _scamp(work: Work, method: str) -> Outcome:
-    from hdclust_gpu.clustering.scamp.clusters import Settings, scamp_clusters
+    from hdclust_gpu.clustering.scamp.estimator import ScampOptions, fit_scamp
     from hdclust_gpu.clustering.scamp.wide import is_wide, narrow
 
     matrix, names, seed = work.matrix, list(work.feature_names), work.settings.seed
-    Settings(**work.settings.with_options(method, **asdict(Settings())))  # Before the long work.
+    ScampOptions(
+        **work.settings.with_options(method, **asdict(ScampOptions()))
+    )  # Before the long work.
     narrowed = narrow(matrix, work.engine, names, seed) if is_wide(*matrix.shape) else None
     if narrowed is not None:
         matrix, names = narrowed.matrix, narrowed.names
         work.say(narrowed.step)
     options = work.settings.with_options(
-        method, **asdict(narrowed.settings if narrowed else Settings())
+        method, **asdict(narrowed.options if narrowed else ScampOptions())
     )
     work.say("Method: SCAMP, which cuts features at their valleys and names each cluster.")
-    found = scamp_clusters(matrix, work.engine, Settings(**options), seed, names)
+    found = fit_scamp(matrix, work.engine, ScampOptions(**options), seed, names)
 
     used = np.array([len(cuts) > 0 for cuts in found.boundaries])
     boundaries = {found.features[j]: found.boundaries[j] for j in np.flatnonzero(used)}
@@ -111,23 +110,18 @@ def _scamp(work: Work, method: str) -> Outcome:
 
 
 def _spc(work: Work, method: str) -> Outcome:
-    from hdclust_gpu.clustering.spc import SPC, Settings, isspc, spc
+    from hdclust_gpu.clustering.spc import ISSPCOptions, SPCOptions, fit_isspc, fit_spc
 
     matrix, engine = work.matrix, work.engine
     spreads = _spreads(work)
-    defaults = asdict(Settings(standardize=bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())))
-    if method == "spc":
-        own = SPC().get_params()
-        defaults = {name: value for name, value in defaults.items() if name in own}
+    kind, fit = (SPCOptions, fit_spc) if method == "spc" else (ISSPCOptions, fit_isspc)
+    defaults = asdict(kind(standardize=bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())))
     options = work.settings.with_options(method, **defaults)
     if options["standardize"] and defaults["standardize"]:
         work.say(f"Standardised the features, whose spreads differ over {_UNEQUAL_SPREADS}-fold.")
     work.say(f"Method: {method.upper()}, which finds tight clusters and calls the rest noise.")
-    chosen = Settings(**options)
-    if method == "spc":
-        found = spc(matrix, engine, chosen)[0]
-    else:
-        found = isspc(matrix, engine, chosen, work.settings.seed)
+    chosen = kind(**options)
+    found = fit(matrix, engine, chosen, work.settings.seed)
     return Outcome(
         method,
         found.labels,
@@ -140,22 +134,20 @@ def _spc(work: Work, method: str) -> Outcome:
 
 
 def _shc(work: Work, method: str) -> Outcome:
-    from hdclust_gpu.significance.shc import cluster_hierarchically
+    from hdclust_gpu.significance.shc import SHCOptions, fit_shc
 
-    defaults = {"linkage": "ward", "metric": "euclidean", "min_size": TreeTest.min_size}
+    defaults = {"linkage": "ward", "metric": "euclidean", "min_size": SHCOptions.min_size}
     options = work.settings.with_options(method, **defaults, standardize=False, **TREE_OPTIONS)
     work.say("Method: SHC, a hierarchical tree cut where SigClust finds no further split.")
-    tree, _ = cluster_hierarchically(
-        _for_distances(work, options),
-        work.tree_test(options),
-        work.engine,
-        options["linkage"],
-        options["metric"],
-    )
+    own = {name: value for name, value in options.items() if name != "standardize"}
+    chosen = SHCOptions(work.settings.alpha, **own)
+    tree = fit_shc(_for_distances(work, options), work.engine, chosen, work.settings.seed)
     return Outcome(method, tree.labels, "KS", _every_feature(work), options, tree.splits)
 
 
 def _audit(work: Work, method: str) -> Outcome:
+    from hdclust_gpu.significance.audit import audit_codes
+
     options = work.settings.with_options(method, standardize=False, **TREE_OPTIONS)
     assert work.given is not None
     codes, names = encode_labels(np.where(pd.isna(work.given), -1, work.given), noise=True)
@@ -163,7 +155,13 @@ def _audit(work: Work, method: str) -> Outcome:
         f"Joined the {count(len(names), 'given cluster')} into a tree; SigClust tests it from the "
         "root on all features, and what is not supported is merged."
     )
-    tree = audit_codes(_for_distances(work, options), codes, work.tree_test(options), work.engine)
+    tree = audit_codes(
+        _for_distances(work, options),
+        work.engine,
+        work.tree_test(options),
+        work.settings.seed,
+        codes,
+    )
     return Outcome(method, tree.labels, "KS", _every_feature(work), options, tree.splits)
 
 

@@ -11,11 +11,10 @@ from hdclust_gpu.findings import Split
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.screening.selection import Selection
 from hdclust_gpu.significance.profiles import Profiles
-from hdclust_gpu.significance.tree import TreeTest
 
 #: Up to so many features, IF-PCA does not screen and SCAMP's defaults work.
 NARROW = 50
-TREE_OPTIONS = {"covariance": TreeTest.covariance, "n_sim": TreeTest.n_sim}
+TREE_OPTIONS = {"covariance": "soft", "n_sim": 1000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +36,11 @@ class Work:
         assert self.matrix.feature_names is not None
         return self.matrix.feature_names
 
-    def tree_test(self, options: dict[str, Any]) -> TreeTest:
-        own = {name: options[name] for name in (*TREE_OPTIONS, "min_size") if name in options}
-        return TreeTest(self.settings.alpha, self.settings.seed, **own)
+    def tree_test(self, options: dict[str, Any]) -> Any:
+        from hdclust_gpu.significance.shc import TreeOptions
+
+        own = {name: options[name] for name in TREE_OPTIONS}
+        return TreeOptions(self.settings.alpha, **own)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,11 @@ from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.errors import warn
 from hdclust_gpu.pipeline.outcome import NARROW, TREE_OPTIONS, Outcome, Work
 from hdclust_gpu.report.text import count
-from hdclust_gpu.screening.ks_threshold import select_by_ks
-from hdclust_gpu.screening.screens import screen_cosci, screen_dip, screen_ks
+from hdclust_gpu.screening.cosci import CosciOptions, screen_cosci
+from hdclust_gpu.screening.dip import DipOptions, screen_dip
+from hdclust_gpu.screening.ks import KSOptions, screen_ks, select_by_ks
 from hdclust_gpu.screening.selection import Selection
-from hdclust_gpu.significance.audit import join_by_means
 from hdclust_gpu.significance.profiles import cluster_profiles
-from hdclust_gpu.significance.tree import walk_tree
 
 _SCORES = {"ks": "KS", "cosci": "COSCI", "dip": "dip"}
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -35,13 +34,14 @@ _NEAR_THE_LIMIT = 0.45  # Higher Criticism keeps at most half of the features.
 def _select(work: Work, screen: str, options: dict[str, Any]) -> Selection:
     """Run the screen. If a default has to give way, `options` is changed to what was used."""
     own = {name: options[name] for name in _DEFAULTS[screen]}
-    if screen != "ks":
-        select = screen_dip if screen == "dip" else screen_cosci
-        return select(work.matrix, work.engine, **own, random_state=work.settings.seed)
-    found = screen_ks(work.matrix, work.engine, **own)
+    if screen == "dip":
+        return screen_dip(work.matrix, work.engine, DipOptions(**own), work.settings.seed)
+    if screen == "cosci":
+        return screen_cosci(work.matrix, work.engine, CosciOptions(**own), work.settings.seed)
+    found = screen_ks(work.matrix, work.engine, KSOptions(**own))
     swamped = found.rule == "hc" and found.support.mean() >= _NEAR_THE_LIMIT
     if swamped and work.counts is None and "normalize" not in work.settings.options:
-        robust = select_by_ks(found.scores, work.matrix.shape[0], "median", "hc")
+        robust = select_by_ks(found.scores, work.matrix.shape[0], KSOptions("hc", "median"))
         if robust.support.sum() < found.support.sum() / 2:
             work.say(
                 "A few very high scores swamp their mean, so the median matches them to the null."
@@ -76,19 +76,21 @@ def screen_features(work: Work, method: str) -> Outcome:
 def _cluster_on(
     work: Work, method: str, score: str, selection: Selection, options: dict[str, Any]
 ) -> Outcome:
-    from hdclust_gpu.clustering.ifpca import partition
+    from hdclust_gpu.clustering.ifpca import IFPCAOptions, fit_ifpca
+    from hdclust_gpu.significance.audit import audit_codes
 
     matrix, engine, settings = work.matrix, work.engine, work.settings
-    selected = matrix.subset(features=np.flatnonzero(selection.support))
-    found = partition(
-        selected, settings.n_clusters or 1, options["clusterer"], engine, settings.seed
-    )
+    chosen = IFPCAOptions(n_clusters=settings.n_clusters or 1, clusterer=options["clusterer"])
+    found = fit_ifpca(matrix, engine, chosen, settings.seed, selection)
+    selection = found.selection
     if matrix.shape[1] <= NARROW:
         # As they were clustered; one wide feature would hide the rest.
         matrix = Standardized(matrix)
     profiles = cluster_profiles(matrix, found.labels, engine)
     test = work.tree_test(options)
-    tree = walk_tree(matrix, join_by_means(profiles), found.labels, test, engine, merge=False)
+    tree = audit_codes(
+        matrix, engine, test, settings.seed, found.labels, merge=False, profiles=profiles
+    )
     details = {"rule": selection.rule}
     return Outcome(
         method,
@@ -109,9 +111,7 @@ def _doubt(outcome: Outcome) -> float:
 
 def cluster_with_count(work: Work, method: str) -> Outcome:
     """Screen, make the clusters that were asked for, and test each split on all features."""
-    from hdclust_gpu.clustering.ifpca import check_clusterer, support_or_all
-
-    settings, (n_samples, n_features) = work.settings, work.matrix.shape
+    settings, n_features = work.settings, work.matrix.shape[1]
     screen, clusterer = ("ks", "pca") if method == "ifpca" else ("cosci", "kmeans")
     defaults = {**_DEFAULTS[screen], "clusterer": clusterer, **TREE_OPTIONS}
     own_threshold = "threshold" in settings.options
@@ -119,7 +119,6 @@ def cluster_with_count(work: Work, method: str) -> Outcome:
         defaults |= {"threshold": 0.0, "clusterer": "kmeans"}
         work.say(f"With {NARROW} features or fewer there is no noise to screen out: all are used.")
     options = settings.with_options(method, **defaults)
-    check_clusterer(options["clusterer"], n_samples)
     alpha = work.tree_test(options).alpha
     work.say(
         f"Method: {'IF-PCA' if method == 'ifpca' else 'COSCI, then k-means,'} for the "
@@ -131,10 +130,6 @@ def cluster_with_count(work: Work, method: str) -> Outcome:
 
     selection = _select(work, screen, options)
     everything = replace(selection, support=np.ones(n_features, bool), threshold=np.inf, rule="all")
-    if not selection.support.any():
-        selection = replace(
-            everything, support=support_or_all(selection.support, everything.support)
-        )
     screened = _cluster_on(work, method, _SCORES[screen], selection, options)
     may_choose = work.counts is not None and settings.method == "auto" and not own_threshold
     if not (may_choose and any(split.pvalue > alpha for split in screened.splits)):

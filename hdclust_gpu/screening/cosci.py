@@ -1,23 +1,43 @@
-"""Which features COSCI keeps: its four thresholds, on single features and on pairs."""
+"""COSCI (Banerjee, Mukherjee and Radchenko 2017): its score, and which features it keeps.
 
-from dataclasses import dataclass
+The score is Algorithm 1 of section 2. Its kernel is backend/kernels/cosci.py, and
+tests/naive/screening.py has the algorithm as printed. Section 3 is in cosci_threshold.py and
+section 4.3 in cosci_pairs.py. Ours are ties.py and what `published` turns off here.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend import Engine, Matrix, Seed
-from hdclust_gpu.errors import InputError, check_choice, check_number, warn
-from hdclust_gpu.screening.cosci_empirical import MIN_SCORES, can_fit, select_empirically
-from hdclust_gpu.screening.cosci_null import cosci_pvalues, critical_score
-from hdclust_gpu.screening.dip import dip_pvalue
-from hdclust_gpu.screening.pairs import (
+from hdclust_gpu.backend import (
+    Array,
+    Backend,
+    Engine,
+    FeatureBlock,
+    Matrix,
+    Seed,
+    as_matrix,
+    open_engine,
+)
+from hdclust_gpu.backend.kernels.cosci import cosci_merge
+from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.errors import InputError, check_choice, check_flag, check_number, warn
+from hdclust_gpu.screening.cosci_pairs import (
     DIRECTIONS,
     DOMINANT,
     check_cost,
     find_candidates,
     score_pairs,
 )
-from hdclust_gpu.screening.scores import score_cosci
+from hdclust_gpu.screening.cosci_threshold import (
+    MIN_SCORES,
+    can_fit,
+    cosci_pvalues,
+    critical_score,
+    select_empirically,
+)
+from hdclust_gpu.screening.dip import dip_pvalue
 from hdclust_gpu.screening.selection import (
     Pairs,
     Selection,
@@ -25,14 +45,99 @@ from hdclust_gpu.screening.selection import (
     keep_all,
     least_selected,
 )
-from hdclust_gpu.screening.spread_scores import SpreadScores, score_spread
-from hdclust_gpu.screening.ties import spreading_seed
+from hdclust_gpu.screening.ties import (
+    TIES,
+    SpreadScores,
+    score_sorted,
+    score_spread,
+    spreading_seed,
+)
 
 #: The paper's threshold is the least that detects nothing in 100 samples of Gaussian noise.
 SIMULATED_LEVEL = 0.01
-MAX_PAIR_VALUES = 1e10
-
 _BEYOND_DOUBT = 1e-3  # The chance that Gaussian noise gives any feature such a score.
+
+
+@dataclass(frozen=True)
+class CosciOptions:
+    """The options of `COSCI`, checked. With `published`, `ties` becomes "keep"."""
+
+    threshold: str | float = "empirical"
+    null_share: float = 0.9
+    pairs: bool = False
+    ties: str = "spread"
+    fdr: float = 0.05
+    candidates: Any = None
+    max_pair_values: float = 1e10  # A few minutes on one core.
+    published: bool = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.threshold, str):
+            rules = "empirical", "simulated", "fdr"
+            check_choice("threshold, unless it is a number,", self.threshold, rules)
+        else:
+            check_number("threshold", self.threshold, 0, 0.5, closed=True)
+        check_number("null_share", self.null_share, 0.5, 1, closed=True)
+        check_number("fdr", self.fdr, 0, 1)
+        check_choice("ties", self.ties, TIES)
+        check_number("max_pair_values", self.max_pair_values, 1, np.inf, closed=True)
+        advice = "To search the pairs of some features only, pass those as candidates."
+        check_flag("pairs", self.pairs, advice)
+        check_flag("published", self.published)
+        if self.candidates is not None and not self.pairs:
+            raise InputError("candidates restricts the search of pairs, so it needs pairs=True.")
+        if self.published:
+            if self.threshold == "fdr":
+                raise InputError("threshold='fdr' is not in the paper. Drop it or published.")
+            object.__setattr__(self, "ties", "keep")
+
+
+def _cosci_block(backend: Backend, block: FeatureBlock) -> Array:
+    sort_rows(block.values)
+    return cosci_merge(block.values, block.n_zeros)
+
+
+def score_cosci(
+    matrix: Matrix, engine: Engine, ties: str = "keep", random_state: Seed = None
+) -> np.ndarray:
+    seed, label = spreading_seed(ties, random_state), "COSCI scores"
+    if seed is None:
+        return engine.map_features(_cosci_block, matrix, packed=True, label=label)
+    return engine.map_features(score_sorted, matrix, cosci_merge, seed, packed=True, label=label)
+
+
+def cosci_scores(
+    X: Any,
+    ties: str = "keep",
+    *,
+    backend: str = "auto",
+    n_jobs: int | None = -1,
+    random_state: Seed = None,
+    progress: bool | str = "auto",
+) -> np.ndarray:
+    """Score each feature by its largest merge under convex clustering (Banerjee et al. 2017).
+
+    Parameters
+    ----------
+    X : matrix of shape (n_samples, n_features)
+    ties : {"keep", "spread"}
+        Equal values start as one cluster, so that on counts a frequent value passes for a
+        cluster; or they are spread at random between the midpoints to their neighbours.
+    backend : {"auto", "cpu", "gpu"}
+    n_jobs : int
+        Threads; -1 is every core.
+    random_state : int, generator or None
+        Seeds the spreading. None is a fixed seed.
+    progress : "auto" or bool
+
+    Returns
+    -------
+    ndarray of shape (n_features,)
+        The smaller side's share of the samples, from 0 to 0.5, in the most even merge whose
+        result holds at least half of them. Constant features score 0.
+    """
+    matrix = as_matrix(X)
+    return score_cosci(matrix, open_engine(backend, n_jobs, progress), ties, random_state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +185,12 @@ class Evidence:
 
 
 def gather_evidence(
-    matrix: Matrix, engine: Engine, seed: int | None, candidates: np.ndarray
+    matrix: Matrix,
+    engine: Engine,
+    seed: int | None,
+    candidates: np.ndarray,
+    *,
+    standardize: bool = True,
 ) -> Evidence:
     """Score each feature and each pair of `candidates`. Ties are spread unless `seed` is None."""
     n_samples, n_features = matrix.shape
@@ -90,7 +200,7 @@ def gather_evidence(
     else:
         alone = score_spread(matrix, engine, "COSCI", seed)
     varying = candidates[alone.scores[candidates] > 0]
-    pairs, dips = score_pairs(matrix, engine, varying, alone.plateau, seed)
+    pairs, dips = score_pairs(matrix, engine, varying, alone.plateau, seed, standardize)
 
     side = alone.scores[pairs.features].argmax(axis=1)
     leader = pairs.features[np.arange(len(side)), side]
@@ -117,7 +227,7 @@ def _warn_of_too_few(what: str) -> None:
 
 
 def _empirical(
-    evidence: Evidence, pvalues: np.ndarray, null_share: float, fdr: float
+    evidence: Evidence, pvalues: np.ndarray, options: CosciOptions
 ) -> tuple[np.ndarray, str]:
     """Return the entries that pass, and the rule used. `pvalues` are under Gaussian noise.
 
@@ -125,18 +235,22 @@ def _empirical(
     """
     dips = evidence.dip_pvalues.copy()
     dips[evidence.n_features :] *= len(DIRECTIONS)
-    confirmed = benjamini_hochberg(np.minimum(dips, 1), evidence.plateau, fdr)
+    confirmed = benjamini_hochberg(np.minimum(dips, 1), evidence.plateau, options.fdr)
     passed = (pvalues <= SIMULATED_LEVEL) & (confirmed | ~evidence.plateau)
     smooth = (evidence.scores > 0) & ~evidence.plateau
     if can_fit(scores := evidence.scores[smooth]):
-        chosen, best = select_empirically(scores, null_share), scores.argmax()
-        if chosen[best] or pvalues[smooth][best] * evidence.n_features > _BEYOND_DOUBT:
+        chosen, best = (
+            select_empirically(scores, options.null_share, options.published),
+            scores.argmax(),
+        )
+        missed = not chosen[best] and pvalues[smooth][best] * evidence.n_features <= _BEYOND_DOUBT
+        if options.published or not missed:
             passed[smooth] = chosen
             return passed, "empirical"
         warn(
             f"The empirical threshold takes even a score of {scores[best]:.2f} for noise, most "
-            f"likely because over {1 - null_share:.0%} of the scores show clusters. The simulated "
-            "threshold is used instead; a lower null_share is the other cure."
+            f"likely because over {1 - options.null_share:.0%} of the scores show clusters. The "
+            "simulated threshold is used instead; a lower null_share is the other cure."
         )
     elif smooth.any():
         _warn_of_too_few(
@@ -145,11 +259,16 @@ def _empirical(
     return passed, "simulated"
 
 
-def apply_threshold(
-    evidence: Evidence, threshold: str | float, null_share: float = 0.9, fdr: float = 0.05
-) -> Selection:
+def apply_threshold(evidence: Evidence, options: CosciOptions) -> Selection:
     """Select features by one of the four rules."""
-    n_samples, entries, looks = evidence.n_samples, evidence.scores, evidence.looks()
+    n_samples, entries, threshold, fdr = (
+        evidence.n_samples,
+        evidence.scores,
+        options.threshold,
+        options.fdr,
+    )
+    # The paper holds pairs to the threshold of single features.
+    looks = np.ones(evidence.n_features) if options.published else evidence.looks()
     adjusted = np.maximum(cosci_pvalues(entries, n_samples), evidence.dip_pvalues)
     adjusted *= np.append(looks, looks[evidence.pairs.features[:, 0]])  # Bonferroni's bound.
     scores = evidence.per_feature(np.maximum, entries)
@@ -163,7 +282,7 @@ def apply_threshold(
         discoveries = benjamini_hochberg(pvalues, scores > 0, fdr)
         passed = adjusted <= pvalues[discoveries].max(initial=0.0)
     elif rule == "empirical":
-        passed, rule = _empirical(evidence, adjusted, null_share, fdr)
+        passed, rule = _empirical(evidence, adjusted, options)
 
     level = fdr if rule == "fdr" else SIMULATED_LEVEL
     if rule in ("simulated", "fdr") and critical_score(level, n_samples) == np.inf:
@@ -180,47 +299,19 @@ def apply_threshold(
     return Selection(scores, pvalues, support, cut, rule, evidence.joint_pairs(passed))
 
 
-def _check_rule(threshold: str | float, null_share: float, fdr: float) -> None:
-    if isinstance(threshold, str):
-        rules = "empirical", "simulated", "fdr"
-        check_choice("threshold, unless it is a number,", threshold, rules)
-    else:
-        check_number("threshold", threshold, 0, 0.5, closed=True)
-    check_number("null_share", null_share, 0.5, 1, closed=True)
-    check_number("fdr", fdr, 0, 1)
-
-
 def screen_cosci(
-    matrix: Matrix,
-    engine: Engine,
-    threshold: str | float = "empirical",
-    *,
-    null_share: float = 0.9,
-    fdr: float = 0.05,
-    ties: str = "spread",
-    pairs: bool = False,
-    candidates: Any = None,
-    max_pair_values: float = MAX_PAIR_VALUES,
-    random_state: Seed = None,
+    matrix: Matrix, engine: Engine, options: CosciOptions, seed: Seed = None
 ) -> Selection:
-    """Score and select features. The options are those of the selector `COSCI`."""
-    _check_rule(threshold, null_share, fdr)
-    seed = spreading_seed(ties, random_state)
-    check_number("max_pair_values", max_pair_values, 1, np.inf, closed=True)
-    if not isinstance(pairs, bool | np.bool_):
-        raise InputError(
-            f"pairs must be True or False, but it is {pairs!r}. "
-            "To search the pairs of some features only, pass those as candidates."
-        )
-    if candidates is not None and not pairs:
-        raise InputError("candidates restricts the search of pairs, so it needs pairs=True.")
+    """Score and select features."""
     n_samples, n_features = matrix.shape
-    paired = find_candidates(candidates, matrix) if pairs else np.empty(0, np.int64)
-    check_cost(len(paired), n_samples, max_pair_values)
-    if threshold == "empirical" and n_features + len(paired) * (len(paired) - 1) // 2 < MIN_SCORES:
+    paired = find_candidates(options.candidates, matrix) if options.pairs else np.empty(0, np.int64)
+    check_cost(len(paired), n_samples, options.max_pair_values)
+    n_scores = n_features + len(paired) * (len(paired) - 1) // 2
+    if options.threshold == "empirical" and n_scores < MIN_SCORES:
         _warn_of_too_few(f"X has {n_features}")
-        threshold = "simulated"
+        options = replace(options, threshold="simulated")
 
-    evidence = gather_evidence(matrix, engine, seed, paired)
-    selection = apply_threshold(evidence, threshold, null_share, fdr)
+    seed = spreading_seed(options.ties, seed)
+    evidence = gather_evidence(matrix, engine, seed, paired, standardize=not options.published)
+    selection = apply_threshold(evidence, options)
     return selection.warn_if_empty("COSCI", "Rank features by score, or pass a lower threshold.")

@@ -1,5 +1,10 @@
-"""Hartigan's dip test of unimodality, for each feature of a matrix."""
+"""The dip test of unimodality (Hartigan and Hartigan 1985), and our screen by it.
 
+The kernel is backend/kernels/dip.py, and tests/naive/dip.py has the definition. The tables also
+serve SCAMP's 2-dip and 3-dip.
+"""
+
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +14,70 @@ from numpy.typing import ArrayLike
 from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.matrix.inputs import is_instance
-from hdclust_gpu.screening.dip_table import null_table
-from hdclust_gpu.screening.ties import score_sorted, spreading_seed
+from hdclust_gpu.errors import check_choice, check_number, warn
+from hdclust_gpu.screening.selection import Selection, benjamini_hochberg, keep_all, least_selected
+from hdclust_gpu.screening.ties import TIES, score_sorted, score_spread, spreading_seed
+from hdclust_gpu.tables import read_table
+
+#: Beyond a table, log p falls by this much per unit of the squared statistic. For the dip the
+#: rate tends to 16, the least energy of a Brownian bridge with two modes; less is cautious.
+_TAIL_RATE = 15.0
+_ROUNDING = 1e-12  # Far above the error of a dip, and far below the gaps between quantiles.
+_MIN_DIP_SAMPLES = 4  # Any three values have the least dip.
+
+
+@dataclass(frozen=True, eq=False)
+class DipTable:
+    """Quantiles of sqrt(n) times a statistic of n uniform values.
+
+    Rows are interpolated in 1 / sqrt(n), and log p is linear between quantiles.
+
+    Attributes
+    ----------
+    sizes : ndarray
+        The n of each row, rising. The last may be infinite.
+    log_levels : ndarray
+        The log p-value of each column, falling from 0.
+    quantiles : ndarray of shape (len(sizes), len(log_levels))
+    """
+
+    sizes: np.ndarray
+    log_levels: np.ndarray
+    quantiles: np.ndarray
+
+    def pvalue(self, scaled: ArrayLike, n: ArrayLike) -> np.ndarray:
+        """Return the chance of a value of at least `scaled`. It is never 0."""
+        place = np.interp(-(np.asarray(n, float) ** -0.5), self._axis, np.arange(len(self.sizes)))
+        row = np.minimum(place.astype(int), len(self.sizes) - 2)
+        weight = (place - row)[..., None]
+        quantiles = (1 - weight) * self.quantiles[row] + weight * self.quantiles[row + 1]
+        # At small n the least value is an atom, which rounding must not step over.
+        scaled = np.asarray(scaled, float)[..., None] - _ROUNDING
+        passed = np.count_nonzero(quantiles < scaled, axis=-1, keepdims=True)
+        quantiles = np.broadcast_to(quantiles, (*passed.shape[:-1], len(self.log_levels)))
+        right = np.clip(passed, 1, len(self.log_levels) - 1)
+        low, high = (np.take_along_axis(quantiles, side, -1) for side in (right - 1, right))
+        share = np.clip((scaled - low) / np.maximum(high - low, _ROUNDING), 0, 1)
+        log_p = (1 - share) * self.log_levels[right - 1] + share * self.log_levels[right]
+        log_p -= _TAIL_RATE * (np.maximum(scaled, high) ** 2 - high**2)
+        return np.maximum(np.exp(log_p[..., 0]), np.finfo(float).tiny)
+
+    def critical(self, level: float, n: np.ndarray) -> np.ndarray:
+        """Return, for each n, the value above which `pvalue` is below `level`."""
+        depth = -np.log(level)
+        by_row = [np.interp(depth, -self.log_levels, row) for row in self.quantiles]
+        inside = np.interp(-(n**-0.5), self._axis, by_row)
+        return np.sqrt(inside**2 + max(0.0, depth + self.log_levels[-1]) / _TAIL_RATE) + _ROUNDING
+
+    @property
+    def _axis(self) -> np.ndarray:
+        return -(self.sizes**-0.5)
+
+
+@functools.cache
+def null_table(name: str) -> DipTable:
+    """Load "dip", "dip2" or "dip3", which tools/make_dip_table.py simulates."""
+    return DipTable(**read_table(name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +100,7 @@ class DipResult:
 def dip_pvalue(statistic: ArrayLike, n: ArrayLike) -> np.ndarray:
     """Return the p-values of dips of `n` values. The arguments broadcast."""
     n = np.asarray(n)
-    return np.where(n < 4, 1.0, null_table("dip").pvalue(np.sqrt(n) * statistic, n))
+    return np.where(n < _MIN_DIP_SAMPLES, 1.0, null_table("dip").pvalue(np.sqrt(n) * statistic, n))
 
 
 def feature_dips(
@@ -101,3 +168,34 @@ def dip_test(
     if column is None:
         return result
     return DipResult(float(result.statistic[0]), float(result.pvalue[0]))
+
+
+@dataclass(frozen=True)
+class DipOptions:
+    """The options of `DipScreen`, checked."""
+
+    fdr: float = 0.05
+    ties: str = "spread"
+
+    def __post_init__(self) -> None:
+        check_number("fdr", self.fdr, 0, 1)
+        check_choice("ties", self.ties, TIES)
+
+
+def screen_dip(matrix: Matrix, engine: Engine, options: DipOptions, seed: Seed = None) -> Selection:
+    """Select the features whose dip test is a discovery by Benjamini and Hochberg's rule."""
+    seed, n_samples = spreading_seed(options.ties, seed), matrix.shape[0]
+    if seed is None:
+        dips = feature_dips(matrix, engine).statistic
+    else:
+        dips = score_spread(matrix, engine, "dip", seed).scores
+    pvalues = dip_pvalue(dips, n_samples)
+    if n_samples < _MIN_DIP_SAMPLES:
+        warn(
+            f"The dip test needs at least {_MIN_DIP_SAMPLES} samples, but X has {n_samples}, "
+            "so all features are kept."
+        )
+        return keep_all(dips, pvalues)
+    support = benjamini_hochberg(pvalues, dips > 0, options.fdr)
+    selection = Selection(dips, pvalues, support, least_selected(dips, support), "fdr")
+    return selection.warn_if_empty("The dip screen", "Raise fdr, or try COSCI or the KS screen.")

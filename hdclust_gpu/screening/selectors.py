@@ -1,4 +1,8 @@
-"""The screens as scikit-learn feature selectors."""
+"""The screens as scikit-learn feature selectors.
+
+They stand apart from their scores, which can thus be had without the second it takes to load
+scikit-learn.
+"""
 
 from abc import abstractmethod
 from typing import Any, Self
@@ -11,8 +15,9 @@ from sklearn.utils.validation import check_is_fitted
 from hdclust_gpu.backend import Engine, Matrix, Seed
 from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.estimator import Estimator
-from hdclust_gpu.screening.cosci import MAX_PAIR_VALUES
-from hdclust_gpu.screening.screens import screen_cosci, screen_dip, screen_ks
+from hdclust_gpu.screening.cosci import CosciOptions, screen_cosci
+from hdclust_gpu.screening.dip import DipOptions, screen_dip
+from hdclust_gpu.screening.ks import KSOptions, screen_ks
 from hdclust_gpu.screening.selection import Selection
 
 
@@ -120,14 +125,15 @@ class COSCI(_Selector):
 
     def __init__(
         self,
-        threshold: str | float = "empirical",
-        null_share: float = 0.9,
-        pairs: bool = False,
-        ties: str = "spread",
+        threshold: str | float = CosciOptions.threshold,
+        null_share: float = CosciOptions.null_share,
+        pairs: bool = CosciOptions.pairs,
+        ties: str = CosciOptions.ties,
         *,
-        fdr: float = 0.05,
+        fdr: float = CosciOptions.fdr,
         candidates: Any = None,
-        max_pair_values: float = MAX_PAIR_VALUES,
+        max_pair_values: float = CosciOptions.max_pair_values,
+        published: bool = False,
         backend: str = "auto",
         n_jobs: int | None = -1,
         random_state: Seed = None,
@@ -140,24 +146,14 @@ class COSCI(_Selector):
         self.fdr = fdr
         self.candidates = candidates
         self.max_pair_values = max_pair_values
+        self.published = published
         self.backend = backend
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.progress = progress
 
     def _screen(self, matrix: Matrix, engine: Engine) -> Selection:
-        selection = screen_cosci(
-            matrix,
-            engine,
-            self.threshold,
-            null_share=self.null_share,
-            fdr=self.fdr,
-            ties=self.ties,
-            pairs=self.pairs,
-            candidates=self.candidates,
-            max_pair_values=self.max_pair_values,
-            random_state=self.random_state,
-        )
+        selection = screen_cosci(matrix, engine, self._options(CosciOptions), self.random_state)
         self.__dict__.pop("pairs_", None)
         if self.pairs:
             self.pairs_ = selection.pairs.table()
@@ -195,20 +191,22 @@ class KSScreen(_Selector):
     def __init__(
         self,
         *,
-        threshold: str | float = "hc",
-        normalize: str | None = "mean",
+        threshold: str | float = KSOptions.threshold,
+        normalize: str | None = KSOptions.normalize,
+        published: bool = False,
         backend: str = "auto",
         n_jobs: int | None = -1,
         progress: bool | str = "auto",
     ) -> None:
         self.threshold = threshold
         self.normalize = normalize
+        self.published = published
         self.backend = backend
         self.n_jobs = n_jobs
         self.progress = progress
 
     def _screen(self, matrix: Matrix, engine: Engine) -> Selection:
-        return screen_ks(matrix, engine, self.threshold, normalize=self.normalize)
+        return screen_ks(matrix, engine, self._options(KSOptions))
 
 
 class DipScreen(_Selector):
@@ -238,8 +236,8 @@ class DipScreen(_Selector):
 
     def __init__(
         self,
-        fdr: float = 0.05,
-        ties: str = "spread",
+        fdr: float = DipOptions.fdr,
+        ties: str = DipOptions.ties,
         *,
         backend: str = "auto",
         n_jobs: int | None = -1,
@@ -254,4 +252,4 @@ class DipScreen(_Selector):
         self.progress = progress
 
     def _screen(self, matrix: Matrix, engine: Engine) -> Selection:
-        return screen_dip(matrix, engine, self.fdr, ties=self.ties, random_state=self.random_state)
+        return screen_dip(matrix, engine, self._options(DipOptions), self.random_state)

@@ -1,4 +1,4 @@
-"""Test clusters that were made elsewhere, and merge those that the data does not support."""
+"""Ours: test clusters that were made elsewhere as SHC would, and merge the unsupported ones."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,13 +15,12 @@ from hdclust_gpu.backend import (
     resolve_seed,
 )
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
-from hdclust_gpu.errors import InputError
 from hdclust_gpu.labels import encode_labels, per_sample
 from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
-from hdclust_gpu.significance.tree import TestedTree, TreeTest, walk_tree
+from hdclust_gpu.significance.shc import SigClustTest, TestedTree, TreeOptions
+from hdclust_gpu.significance.tree import Tree, check_testable
 
-MAX_CLUSTERS = 1000
-_N_STARTS = 4
+_N_STARTS = 4  # As many as the 2-means that splits the replicates has.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,35 +90,37 @@ def _divide(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return children
 
 
-def check_testable(n_clusters: int) -> None:
-    if not 1 <= n_clusters <= MAX_CLUSTERS:
-        raise InputError(
-            f"From 1 to {MAX_CLUSTERS:,} clusters can be tested, but there are {n_clusters:,}. "
-            "Check that these are clusters, and not names or measurements."
-        )
-
-
 def join_by_means(profiles: Profiles) -> np.ndarray:
-    """Return the children of each node in a tree of the clusters, as `walk_tree` takes them."""
+    """Return the children of each node in a tree of the clusters, as `Tree` takes them."""
     means = profiles.offsets * (profiles.deviations / profiles.deviations.max())[:, None]
     with single_threaded_libraries():
         return _divide(means.T @ means, profiles.sizes)
 
 
-def audit_codes(matrix: Matrix, codes: np.ndarray, test: TreeTest, engine: Engine) -> TestedTree:
-    """Join the clusters 0..K-1 into a tree by their means, and merge below each failed split."""
+def audit_codes(
+    matrix: Matrix,
+    engine: Engine,
+    options: TreeOptions,
+    seed: int,
+    codes: np.ndarray,
+    *,
+    merge: bool = True,
+    profiles: Profiles | None = None,
+) -> TestedTree:
+    """Join the clusters 0..K-1 into a tree by their means, and `merge` below each failed split."""
     check_testable(codes.max() + 1)
-    children = join_by_means(cluster_profiles(matrix, codes, engine))
-    return walk_tree(matrix, children, codes, test, engine)
+    children = join_by_means(profiles or cluster_profiles(matrix, codes, engine))
+    return SigClustTest(matrix, engine, options, seed).walk(Tree(children, codes), merge=merge)
 
 
 def audit_clusters(
     X: Any,
     labels: Any,
-    alpha: float = 0.05,
+    alpha: float = TreeOptions.alpha,
     *,
-    covariance: str = "soft",
-    n_sim: int = 1000,
+    covariance: str = TreeOptions.covariance,
+    n_sim: int = TreeOptions.n_sim,
+    published: bool = False,
     backend: str = "auto",
     n_jobs: int | None = -1,
     random_state: Seed = None,
@@ -153,9 +154,9 @@ def audit_clusters(
     matrix = as_matrix(X)
     given = per_sample("labels", labels, X, matrix.sample_names, matrix.shape[0])
     codes, names = encode_labels(given, noise=True)
-    test = TreeTest(alpha, resolve_seed(random_state), covariance, n_sim)
+    options = TreeOptions(alpha, covariance, n_sim, published)
     engine = open_engine(backend, n_jobs, progress)
-    tree = audit_codes(matrix, codes, test, engine)
+    tree = audit_codes(matrix, engine, options, resolve_seed(random_state), codes)
 
     under = [(name,) for name in names]
     for left, right in zip(tree.nodes["left"], tree.nodes["right"], strict=True):

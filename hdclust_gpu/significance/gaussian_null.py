@@ -1,5 +1,9 @@
-"""Cluster indices of replicates from one Gaussian, and the p-values that they give."""
+"""Steps 3 to 5 of SigClust, replicates and p-values, with what we add to its null.
 
+The guard changes the null. The shortcuts change only what it costs to draw from it.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +13,35 @@ from hdclust_gpu.backend import Array, Backend, Engine
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.significance.splitters import Splitter
 
+_FLOOR_STEPS = 0.95 ** np.arange(1, 90)  # Down to a hundredth, below which a floor is no floor.
+_SHORTFALL = 0.75  # Standard errors; the spread of the replicates makes up for so much.
 _INDEX_ROUNDING = 1e-6  # Replicates are float32; one this close to the data counts against it.
+
+
+def guarded_floor(
+    threshold: Callable[[np.ndarray, float], np.ndarray | None],
+    sample: np.ndarray,
+    noise: float,
+    n_samples: int,
+) -> float | None:
+    """Return a floor at which `threshold` leaves the first eigenvalue its share of the variance.
+
+    The MAD also counts variance that features share. The published floor, `noise`, is then too
+    high and the null too round, so that one long Gaussian is rejected. None if no floor serves.
+    """
+    if (soft := threshold(sample, noise)) is None:
+        return None
+    # The sample's share less its bias, which is the mean of the other n - 2 eigenvalues.
+    share = sample[0] / sample.sum()
+    share -= (1 - share) / (n_samples - 2)
+    standard_error = share * (1 - share) * np.sqrt(2 / n_samples)
+    if soft[0] / soft.sum() >= share - _SHORTFALL * standard_error:
+        return noise
+    for floor in noise * _FLOOR_STEPS:
+        lowered = threshold(sample, floor)
+        if lowered is not None and lowered[0] / lowered.sum() >= share:
+            return float(floor)
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +63,8 @@ class GaussianNull:
         # The index ignores scale, and a total variance of 1 suits float32.
         deviations = np.sqrt(eigenvalues[eigenvalues > 0] / eigenvalues.sum())
         at_floor = deviations == deviations.min()
-        if at_floor.sum() < n_samples:
+        # The shortcut keeps distances, but not the axes that other metrics depend on.
+        if at_floor.sum() < n_samples or getattr(splitter, "metric", "euclidean") != "euclidean":
             return cls(n_samples, deviations, 0.0, 0, splitter, seed)
         floor, n_floor = float(deviations.min()), int(at_floor.sum())
         return cls(n_samples, deviations[~at_floor], floor, n_floor, splitter, seed)

@@ -1,30 +1,109 @@
-"""SigClust: is a split into two clusters stronger than one Gaussian would give?"""
+"""SigClust: is a split into two clusters stronger than one Gaussian would give?
+
+Section 2 of Huang, Liu, Yuan and Marron (2015): the eigenvalues of the null, then the five steps
+of the test. The cluster index of equation 1 is in splitters.py. Ours are the guard and the
+shortcuts of gaussian_null.py.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine, resolve_seed
+from hdclust_gpu.backend import (
+    Array,
+    Backend,
+    Engine,
+    Matrix,
+    Seed,
+    as_matrix,
+    open_engine,
+    resolve_seed,
+)
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import (
     InputError,
     check_choice,
+    check_flag,
     check_integer,
     check_magnitude,
     check_number,
 )
 from hdclust_gpu.labels import encode_labels, number_by_size, per_sample
 from hdclust_gpu.significance import splitters
-from hdclust_gpu.significance.gaussian_null import GaussianNull, empirical_pvalue, normal_pvalue
-from hdclust_gpu.significance.spectrum import (
-    ESTIMATES,
-    Spectrum,
-    estimate_spectrum,
-    noise_variance,
-    sample_eigenvalues,
+from hdclust_gpu.significance.gaussian_null import (
+    GaussianNull,
+    empirical_pvalue,
+    guarded_floor,
+    normal_pvalue,
 )
+
+ESTIMATES = ("soft", "hard", "sample")
+_NORMAL_MAD = 0.6744897501960817
+_SHIFT_STEPS = 100  # The shifts that the authors' package tries.
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Falling eigenvalues, one per feature; the noise variance; and the estimate that was used."""
+
+    eigenvalues: np.ndarray
+    noise_variance: float
+    covariance: str
+
+
+def noise_variance(values: np.ndarray) -> float:
+    """Return the squared, normal-scaled median absolute deviation of all entries (equation 3)."""
+    deviations = values.flatten()
+    deviations -= _median(deviations)
+    return float(_median(np.abs(deviations, out=deviations)) / _NORMAL_MAD) ** 2
+
+
+def _median(values: np.ndarray) -> float:
+    """Like `np.median`, but in place and with one partition, which NumPy vectorises."""
+    half = len(values) // 2
+    values.partition(half)
+    return values[half] if len(values) % 2 else (values[half] + values[:half].max()) / 2
+
+
+def sample_eigenvalues(backend: Backend, centred: Array) -> np.ndarray:
+    """Return the falling eigenvalues of the sample covariance (divisor n - 1), one per feature."""
+    n_samples, n_features = centred.shape
+    gram = centred @ centred.T if n_samples <= n_features else centred.T @ centred
+    found = backend.to_host(backend.xp.linalg.eigvalsh(gram))[::-1][: n_samples - 1]
+    found = np.where(found > 1e-13 * found[0], found, 0.0) / (n_samples - 1)
+    return np.pad(found, (0, n_features - len(found)))
+
+
+def soft_threshold(sample: np.ndarray, noise: float) -> np.ndarray | None:
+    """Return the eigenvalues of equation 12 at the most conservative shift (section 2.4).
+
+    None if equation 19 has no root, because the noise alone exceeds the total variance.
+    """
+    signal = sample.sum() - len(sample) * noise
+    if signal <= 0:
+        return None
+    excess = sample[sample > noise] - noise
+    # The root makes the excesses, each less the root and at least 0, add up to the signal.
+    root = max(0.0, ((np.cumsum(excess) - signal) / np.arange(1, len(excess) + 1)).max())
+    shifts = root * np.arange(_SHIFT_STEPS) / _SHIFT_STEPS
+    kept = np.maximum(excess - shifts[:, None], 0)
+    first_share = (kept[:, 0] + noise) / (kept.sum(axis=1) + len(sample) * noise)
+    return np.maximum(sample - shifts[first_share.argmax()], noise)
+
+
+def estimate_spectrum(
+    sample: np.ndarray, noise: float, covariance: str, n_samples: int, *, guard: bool
+) -> Spectrum:
+    """Threshold the `sample` eigenvalues; "soft" falls back on "sample" where it has no root."""
+    if covariance == "hard":
+        return Spectrum(np.maximum(sample, noise), noise, "hard")  # Equation 4.
+    if covariance == "soft":
+        floor = guarded_floor(soft_threshold, sample, noise, n_samples) if guard else noise
+        if floor is not None and (soft := soft_threshold(sample, floor)) is not None:
+            return Spectrum(soft, floor, "soft")
+    return Spectrum(sample, noise, "sample")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +142,13 @@ class SigClustResult:
 
 
 def centre_and_estimate(
-    matrix: Matrix, covariance: str | np.ndarray, center: bool, engine: Engine
+    matrix: Matrix,
+    covariance: str | np.ndarray,
+    engine: Engine,
+    *,
+    center: bool,
+    guard: bool,
+    published: bool,
 ) -> tuple[np.ndarray, Spectrum]:
     """Return the centred samples on the host, and the spectrum of their null."""
     n_samples, n_features = matrix.shape
@@ -79,16 +164,16 @@ def centre_and_estimate(
     varying = centred.any(axis=0)
     if not varying.any():
         return centred, Spectrum(np.zeros(n_features), 0.0, "sample")
-    if not varying.all():
+    if not (published or varying.all()):
         centred, values = centred[:, varying], values[:, varying]
     check_magnitude(max(centred.max(), -centred.min()))
-    noise = noise_variance(centred if center else values)
+    noise = noise_variance(centred if center and not published else values)
     if not isinstance(covariance, str):
         return centred, Spectrum(covariance, noise, "known")
     backend = engine.with_room(centred.nbytes + 40 * min(centred.shape) ** 2).backend
     with single_threaded_libraries():
         sample = sample_eigenvalues(backend, backend.asarray(centred))
-    found = estimate_spectrum(sample, noise, covariance, n_samples, guard=center)
+    found = estimate_spectrum(sample, noise, covariance, n_samples, guard=guard and not published)
     padded = np.pad(found.eigenvalues, (0, n_features - len(sample)))
     return centred, Spectrum(padded, found.noise_variance, found.covariance)
 
@@ -141,6 +226,8 @@ def sigclust(
     center: bool = True,
     weight: float = 0,
     optimizer: str = "batched",
+    guard: bool | None = None,
+    published: bool = False,
     backend: str = "auto",
     n_jobs: int | None = -1,
     random_state: Seed = None,
@@ -184,6 +271,9 @@ def sigclust(
     matrix = as_matrix(X)
     n_samples, n_features = matrix.shape
     check_integer("n_sim", n_sim, 1)
+    flags = {"center": center, "guard": center if guard is None else guard, "published": published}
+    for name, flag in flags.items():
+        check_flag(name, flag)
     splitter = _splitter(optimizer, weight)
     covariance = _checked_covariance(covariance, n_features)
     if n_samples < 3:
@@ -192,7 +282,7 @@ def sigclust(
     seed = resolve_seed(random_state)
     engine = open_engine(backend, n_jobs, progress)
 
-    centred, spectrum = centre_and_estimate(matrix, covariance, center, engine)
+    centred, spectrum = centre_and_estimate(matrix, covariance, engine, **flags)
     if not spectrum.eigenvalues.any():
         raise InputError("All samples of X are equal, so there is no split to test.")
     with single_threaded_libraries():

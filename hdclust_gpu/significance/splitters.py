@@ -6,7 +6,7 @@ data and the replicates: a stronger one on the data alone would give false rejec
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from hdclust_gpu.backend import Array, Backend
 from hdclust_gpu.backend.kernels.two_means import two_means
 
 _MAX_GRAM_ORDER = 2048
-_SWEPT_COMPONENTS = 3
-_KMEANS_STARTS = 10
+_SWEPT_COMPONENTS = 3  # One alone misses outliers that lie across the long axis.
+_KMEANS_STARTS = 10  # The customary number.
 
 
 class Splitter(Protocol):
@@ -23,7 +23,7 @@ class Splitter(Protocol):
 
 
 def cluster_index(centred: np.ndarray, sides: np.ndarray, weight: float = 0.0) -> float:
-    """Return the within over the total sum of squares; each side's terms times size^-weight."""
+    """Return equation 1 of SigClust, with each side's sums of squares times size^-weight."""
     members = np.stack([sides == 0, sides != 0]).astype(centred.dtype)
     sizes = members.sum(axis=1)
     totals = members @ np.einsum("ij,ij->i", centred, centred)
@@ -94,12 +94,14 @@ class BySweep:
 
 @dataclass(frozen=True)
 class ByLinkage:
-    """Split at the root of a tree on Euclidean distances, which SciPy builds on the host."""
+    """Split at the root of a tree, which SciPy builds on the host."""
 
     method: str
+    metric: Any = "euclidean"
 
     def __call__(self, backend: Backend, batch: Array) -> tuple[Array, Array]:
         from scipy.cluster.hierarchy import leaves_list, linkage
+        from scipy.spatial.distance import pdist
 
         points = _centred_points(batch)
         n = points.shape[1]
@@ -107,8 +109,12 @@ class ByLinkage:
         indices, sides = np.empty(len(points)), np.zeros(points.shape[:2], dtype=bool)
         for place, gram in enumerate(backend.to_host(points @ points.transpose(0, 2, 1))):
             lengths = gram.diagonal()
-            squares = lengths[upper[0]] + lengths[upper[1]] - 2 * gram[upper]
-            tree = linkage(np.sqrt(np.maximum(squares, 0)), self.method)
+            if self.metric == "euclidean":
+                squares = lengths[upper[0]] + lengths[upper[1]] - 2 * gram[upper]
+                distances = np.sqrt(np.maximum(squares, 0))
+            else:
+                distances = pdist(backend.to_host(batch[place]).T, self.metric)
+            tree = linkage(distances, self.method)
             first = int(tree[-1, 0])
             size = 1 if first < n else int(tree[first - n, 3])
             side = sides[place]

@@ -10,11 +10,10 @@ from sklearn.metrics import adjusted_rand_score
 
 from hdclust_gpu.backend import Engine, as_matrix
 from hdclust_gpu.backend.base import CpuBackend
-from hdclust_gpu.clustering.spc import ISSPC, Settings, isspc
-from hdclust_gpu.clustering.spc.background import fit_background
-from hdclust_gpu.clustering.spc.mixture import Assigner
-from hdclust_gpu.clustering.spc.refinement import Refiner
-from hdclust_gpu.clustering.spc.sequential import assign_sequentially
+from hdclust_gpu.clustering.spc import ISSPC, ISSPCOptions, fit_isspc
+from hdclust_gpu.clustering.spc.gaussians import Assigner, fit_background
+from hdclust_gpu.clustering.spc.isspc import assign_sequentially
+from hdclust_gpu.clustering.spc.refine import Refiner
 from hdclust_gpu.clustering.spc.valleys import deepest_valley, merge_clusters
 from hdclust_gpu.datasets import ari_c, ari_n, make_noisy_clusters
 from hdclust_gpu.errors import HdclustWarning, InputError
@@ -46,17 +45,17 @@ def sequential_case(n_samples):
 
 
 @pytest.mark.parametrize("options", [{}, {"threshold": 1000.0}, {"trim": 0.25}])
-def test_blocks_of_one_row_are_the_papers_rule(options):
+def test_published_assignment_is_the_papers_rule(options):
     X, case = sequential_case(400)
-    labels = assign_sequentially(*case, Settings(**options), block_size=1)
+    labels = assign_sequentially(*case, ISSPCOptions(published=True, **options))
     np.testing.assert_array_equal(labels, naive.sequential(X, *case[2:], **options))
     assert set(labels) == {-1, 0, 1, 2}
 
 
 def test_growing_blocks_agree_with_single_rows():
     _, case = sequential_case(2000)
-    exact = assign_sequentially(*case, Settings(), block_size=1)
-    assert np.mean(assign_sequentially(*case, Settings()) == exact) > 0.98
+    exact = assign_sequentially(*case, ISSPCOptions(published=True))
+    assert np.mean(assign_sequentially(*case, ISSPCOptions()) == exact) > 0.98
 
 
 def test_valley_test():
@@ -74,7 +73,7 @@ def test_valley_test():
 def test_split_and_merge_restore_the_true_groups(n_features):
     X, y = make_noisy_clusters(3000, n_features, noise=0, design="close", random_state=0)
     background, rows = fit_background(X, False)
-    refiner = Refiner(Assigner(X, ENGINE), rows, background, Settings(), 0)
+    refiner = Refiner(Assigner(X, ENGINE), rows, background, ISSPCOptions(), 0)
     parts = refiner.split([rows[y == 0], rows[(y == 1) | (y == 2) | (y == 3)]])
     assert sorted(sorted(set(y[part])) for part in parts) == [[0], [1], [2], [3]]
 
@@ -171,7 +170,7 @@ class CrampedBackend(CpuBackend):
 def test_threads_and_task_sizes_change_nothing(options):
     X, _ = make_noisy_clusters(30_000, 12, design="correlated", spread=0.7, random_state=0)
     one, other = (
-        isspc(as_matrix(X), engine, Settings(**options), 3)
+        fit_isspc(as_matrix(X), engine, ISSPCOptions(**options), 3)
         for engine in (ENGINE, Engine(CrampedBackend(), 3))
     )
     np.testing.assert_array_equal(one.labels, other.labels)

@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import hdclust_gpu as hd
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.clustering.scamp import forest, wide
-from hdclust_gpu.clustering.scamp.clusters import scamp_clusters
+from hdclust_gpu.clustering.scamp.estimator import fit_scamp
 from hdclust_gpu.datasets import make_counts, make_scamp_mixture
 from hdclust_gpu.datasets.noise import make_noise
 from hdclust_gpu.datasets.planted import make_planted
@@ -196,7 +196,7 @@ def test_wide_data_is_narrowed_first(make, words):
     engine, names = open_engine("cpu", 1, False), [f"gene{j}" for j in range(X.shape[1])]
     narrowed = wide.narrow(as_matrix(X), engine, names, 0)
     assert words in narrowed.step
-    found = scamp_clusters(narrowed.matrix, engine, narrowed.settings, 0, narrowed.names)
+    found = fit_scamp(narrowed.matrix, engine, narrowed.options, 0, narrowed.names)
     assert adjusted_rand_score(groups, found.labels) > 0.85
     assert len(found.names) == 1 or "gene" in found.names[0]
     stored = wide.narrow(as_matrix(sparse.csr_array(X)), engine, names, 0)

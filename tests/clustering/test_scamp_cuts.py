@@ -5,10 +5,10 @@ import pytest
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend.kernels.dip import dip_scratch
-from hdclust_gpu.clustering.scamp import modes
-from hdclust_gpu.clustering.scamp.preference import moment_weights, shape_of
+from hdclust_gpu.clustering.scamp import cuts as modes
+from hdclust_gpu.clustering.scamp.node import moment_weights, shape_of
 from hdclust_gpu.clustering.scamp.taut_string import kuiper_bound, string_cuts
-from hdclust_gpu.screening.dip_table import null_table
+from hdclust_gpu.screening.dip import null_table
 from tests.naive import scamp as naive
 
 BLOCK_DIPS = {2: modes.two_dip, 3: modes.three_dip}
@@ -88,7 +88,7 @@ def test_shapes_equal_the_reference(reference):
 def test_string_equals_the_one_through_every_point(count, smallest, largest):
     ends = np.empty(100, np.int64)
     for x in mixtures(count, smallest, largest):
-        assert ends[: string_cuts(x, ends)].tolist() == naive.string_cuts(x)
+        assert ends[: string_cuts(x, ends, False)].tolist() == naive.string_cuts(x)
 
 
 def test_uniform_samples_break_each_kuiper_bound_about_once_in_a_thousand():
@@ -106,7 +106,7 @@ def test_string_agrees_with_the_reference(reference):
         ranks = np.searchsorted(x, hd.cut_points(x, method="string"))
         for field, share in (("cuts_global_only", 0.005), ("cuts", 0.01)):
             np.testing.assert_allclose(ranks, np.searchsorted(x, case[field]), atol=share * len(x))
-        fallback = string_cuts(x, np.empty(100, np.int64)) == 0
+        fallback = string_cuts(x, np.empty(100, np.int64), False) == 0
         assert fallback == case["fallback"] == case["fallback_global_only"]
         assert not fallback or x[ranks].tolist() == case["cuts"]
 

@@ -5,11 +5,11 @@ import pytest
 from scipy import stats
 
 import hdclust_gpu as hd
-from hdclust_gpu.clustering.scamp import forest, vote, walk
-from hdclust_gpu.clustering.scamp.columns import add_noise, restrict, sorted_ranks
+from hdclust_gpu.clustering.scamp import forest, iteration
 from hdclust_gpu.clustering.scamp.cuts import dip_limits
 from hdclust_gpu.clustering.scamp.iteration import Ballot, typical_cuts
-from hdclust_gpu.clustering.scamp.preference import preference, select
+from hdclust_gpu.clustering.scamp.node import preference, select, sorted_ranks
+from hdclust_gpu.clustering.scamp.noise import add_noise, restrict
 from hdclust_gpu.screening.dip import dip_pvalue
 from tests.naive import scamp as naive
 
@@ -29,7 +29,7 @@ def blobs(n, p, seed):
 
 
 def grown(columns, n_candidates, exhaustive=False, min_size=12):
-    rules = walk.Rules(*dip_limits(0.25, columns.values.shape[1]), min_size, exhaustive)
+    rules = forest.SearchRules(*dip_limits(0.25, columns.values.shape[1]), min_size, exhaustive)
     return forest.search(columns, rules, 0, n_candidates, None)
 
 
@@ -106,7 +106,7 @@ def test_whole_trees_are_added_and_roots_are_chosen_uniformly():
 def test_the_memo_changes_nothing(monkeypatch):
     columns, _ = noised(blobs(600, 6, 0))
     expected = grown(columns, 1500)
-    monkeypatch.setattr(walk, "_MEMO_ENTRIES", 0)
+    monkeypatch.setattr(forest, "_MEMO_ENTRIES", 0)
     found = grown(columns, 1500)
     assert len(found.traits) > len(expected.traits)
     assert set(map(tuple, found.traits)) == set(map(tuple, expected.traits))
@@ -147,8 +147,8 @@ def outcome(rule, *votes):
         for times, levels, counts in votes
         for _ in range(times)
     ]
-    (winner,), labels, (confidence,) = vote.count_votes(ballots, rule)
-    return vote.name_clusters(labels, "ab")[winner] if winner >= 0 else None, confidence
+    (winner,), labels, (confidence,) = iteration.count_votes(ballots, rule)
+    return iteration.name_clusters(labels, "ab")[winner] if winner >= 0 else None, confidence
 
 
 def test_equal_fractions_vote_together_and_ties_go_to_the_first_seen():
@@ -178,7 +178,7 @@ def test_the_run_off(times, name):
 
 def test_levels_that_share_a_word_show_their_fraction():
     labels = [((0, Fraction(level)),) for level in ("1/4", "1/3", "3/4")]
-    assert vote.name_clusters(labels, ["CD4"]) == [
+    assert iteration.name_clusters(labels, ["CD4"]) == [
         "CD4 medium-low (1/4)",
         "CD4 medium-low (1/3)",
         "CD4 medium-high",

@@ -5,12 +5,17 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from hdclust_gpu.clustering.spc import ISSPC, SPC, Settings
-from hdclust_gpu.clustering.spc.background import fit_background
-from hdclust_gpu.clustering.spc.fusion import sweep
-from hdclust_gpu.clustering.spc.mixture import host_moments
-from hdclust_gpu.clustering.spc.path import Fusion, first_penalty, richest_solution, solution_path
-from hdclust_gpu.clustering.spc.selection import score_gain, tight_clusters
+from hdclust_gpu.clustering.spc import ISSPC, SPC, SPCOptions
+from hdclust_gpu.clustering.spc.choice import score_gain
+from hdclust_gpu.clustering.spc.gaussians import fit_background, host_moments
+from hdclust_gpu.clustering.spc.isspc import tight_clusters
+from hdclust_gpu.clustering.spc.path import (
+    Fusion,
+    first_penalty,
+    richest_solution,
+    solution_path,
+    sweep,
+)
 from hdclust_gpu.datasets import make_noisy_clusters
 from hdclust_gpu.errors import HdclustWarning, InputError
 from tests.naive import spc as naive
@@ -97,7 +102,7 @@ def test_variance_test_and_score_match_their_formulas():
     expected = np.array([naive.tight_features(X[members], X, 0.01) for members in clusters])
 
     tight = background.tight_features(moments.sizes, moments.variances, 0.01)
-    kept, _ = tight_clusters(X, rows, y + 1, background, Settings())
+    kept, _ = tight_clusters(X, rows, y + 1, background, SPCOptions())
 
     np.testing.assert_array_equal(tight, expected)
     assert 0 < len(kept) == (expected >= 10).sum() < 10

@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 import hdclust_gpu as hd
-from hdclust_gpu.screening.cosci_empirical import select_empirically
-from hdclust_gpu.screening.cosci_null import cosci_pvalues, critical_score
+from hdclust_gpu.screening.cosci_threshold import cosci_pvalues, critical_score, select_empirically
 
 
 def planted(n_samples, n_features, n_signals, seed=0):

@@ -9,8 +9,7 @@ from scipy import sparse
 import hdclust_gpu as hd
 from hdclust_gpu.backend.kernels.dip import dip_count, dip_scan, dip_scratch
 from hdclust_gpu.backend.kernels.spread import spread_ties
-from hdclust_gpu.screening.dip import dip_pvalue
-from hdclust_gpu.screening.dip_table import null_table
+from hdclust_gpu.screening.dip import dip_pvalue, null_table
 from tests.naive import dip as naive
 
 

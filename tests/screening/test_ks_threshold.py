@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import hdclust_gpu as hd
-from hdclust_gpu.screening.ks_threshold import higher_criticism_count, ks_pvalues, select_by_ks
+from hdclust_gpu.screening.ks import KSOptions, higher_criticism_count, ks_pvalues, select_by_ks
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,5 @@ def test_higher_criticism_follows_its_formula(seed):
 
 def test_constant_features_do_not_move_the_cut():
     scores = hd.ks_scores(np.random.default_rng(0).normal(size=(50, 500)))
-    padded = select_by_ks(np.append(scores, np.zeros(900)), 50, "mean", "hc").support
-    assert (
-        padded.tolist() == select_by_ks(scores, 50, "mean", "hc").support.tolist() + [False] * 900
-    )
+    padded = select_by_ks(np.append(scores, np.zeros(900)), 50, KSOptions()).support
+    assert padded.tolist() == select_by_ks(scores, 50, KSOptions()).support.tolist() + [False] * 900

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 import hdclust_gpu as hd
 from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.backend.resources import limit_memory
-from hdclust_gpu.screening.pairs import _members
+from hdclust_gpu.screening.cosci_pairs import _members
 
 pytestmark = pytest.mark.filterwarnings("ignore:COSCI selected none")
 

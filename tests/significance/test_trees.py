@@ -6,7 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import hdclust_gpu as hd
-from hdclust_gpu.significance import shc, tree
+from hdclust_gpu.significance import shc
 from hdclust_gpu.significance.audit import _divide
 from tests.naive import significance as naive
 
@@ -87,7 +87,7 @@ def test_audit_takes_names_and_a_single_cluster():
 
 
 def test_a_large_group_is_tested_on_a_stated_subsample(monkeypatch):
-    monkeypatch.setattr(tree, "MAX_TESTED", 50)
+    monkeypatch.setattr(shc, "MAX_TESTED", 50)
     X, groups = groups_of(200, 100)
     root = hd.audit_clusters(X, groups, random_state=0).nodes.iloc[0]
     assert (root["size"], root["n_tested"], root["verdict"]) == (300, 50, "significant")

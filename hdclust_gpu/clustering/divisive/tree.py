@@ -14,7 +14,7 @@ from hdclust_gpu.clustering.divisive.valley import MIN_SIZE
 from hdclust_gpu.errors import check_number
 from hdclust_gpu.findings import Split, Verdict
 from hdclust_gpu.labels import number_by_size
-from hdclust_gpu.screening.scores import score_ks
+from hdclust_gpu.screening.ks import score_ks
 
 _N_DRIVERS = 20
 _CLOSE = 4.0  # In standard deviations. Two halves of one Gaussian lie 2.6 apart.

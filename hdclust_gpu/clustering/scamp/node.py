@@ -1,4 +1,6 @@
-"""The tests of one node of a tree, which is a subset of the rows.
+"""One node of a tree, which is a subset of the rows: its dip tests, and as a leaf its preference.
+
+The preference (equation 3.12) and the choice among candidates are section 3.1.3.
 
 Most dips are decided on every s-th value. The counting functions of the two samples differ by
 0 to s - 1, so s times the thinned dip is within (s - 1) / 2 of the true one. The stride shrinks
@@ -6,16 +8,63 @@ only while that band leaves the answer open, so every answer is that of the full
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
+from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.dip import dip_count, dip_scratch, int64, lean_jit
-from hdclust_gpu.clustering.scamp.columns import set_bit, sorted_ranks
-from hdclust_gpu.clustering.scamp.preference import N_TRAITS, moment_weights, shape_of
+from hdclust_gpu.screening.dip import dip_pvalue
+
+_ONE, _SIX, _LOW_BITS = np.uint64(1), np.uint64(6), np.uint64(63)
+#: A candidate's traits: its size, its largest dip in counts, and then the maximum and the sum
+#: over columns of |L2|, of |L3 / L2| and of |L4 / L2|.
+N_TRAITS = 8
 
 
-class Workspace(NamedTuple):
+@intrinsic
+def _popcount(context: Any, word: Any) -> Any:
+    return types.uint64(types.uint64), lambda _, builder, __, words: builder.ctpop(words[0])
+
+
+_count_bits: Any = _popcount  # Callers leave out the context.
+
+
+@lean_jit
+def set_bit(bits: np.ndarray, place: np.uint64) -> None:
+    bits[place >> _SIX] |= _ONE << (place & _LOW_BITS)
+
+
+@lean_jit
+def sorted_ranks(rows: np.ndarray, ranks: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
+    """Write `ranks[rows]` in rising order, by setting bits and reading them back.
+
+    So a node of a tree needs neither a sort nor lists handed down from its parent. `bits` is
+    all zero before and after, and `out` has four spare places.
+    """
+    for i in range(len(rows)):
+        set_bit(bits, np.uint64(ranks[np.uint64(rows[i])]))
+    sparse = 4 * len(rows) < len(bits)
+    count = np.uint64(0)
+    for place in range(len(bits)):
+        word = bits[place]
+        if sparse and word == 0:
+            continue
+        bits[place] = 0
+        base, end = np.uint64(64 * place), count + _count_bits(word)
+        while True:  # Four bits a step, set or not: most words then need no branch.
+            for offset in range(4):
+                out[count + np.uint64(offset)] = base + _count_bits(~word & (word - _ONE))
+                word &= word - _ONE
+            count += np.uint64(4)
+            if count >= end:
+                break
+        count = end
+
+
+class NodeScratch(NamedTuple):
     """Scratch for one thread. The first four hold what is known of the node in hand."""
 
     #: Its sorted columns, end to end.
@@ -34,8 +83,8 @@ class Workspace(NamedTuple):
     integers: np.ndarray
 
 
-def workspace(n_columns: int, n_rows: int) -> Workspace:
-    return Workspace(
+def node_scratch(n_columns: int, n_rows: int) -> NodeScratch:
+    return NodeScratch(
         np.empty(n_columns * n_rows),
         np.zeros(n_columns, np.int64),
         np.empty(n_columns),
@@ -48,7 +97,7 @@ def workspace(n_columns: int, n_rows: int) -> Workspace:
 
 
 @lean_jit
-def forget(work: Workspace) -> None:
+def forget(work: NodeScratch) -> None:
     """Start on a new node."""
     work.floor[0] = 0.0
     for column in range(len(work.strides)):
@@ -57,7 +106,7 @@ def forget(work: Workspace) -> None:
 
 @lean_jit
 def read_column(
-    values: np.ndarray, ranks: np.ndarray, column: int, rows: np.ndarray, work: Workspace
+    values: np.ndarray, ranks: np.ndarray, column: int, rows: np.ndarray, work: NodeScratch
 ) -> None:
     """Put the sorted values of `rows` in `column`, and their ranks, into `work`."""
     n = len(rows)
@@ -68,7 +117,7 @@ def read_column(
 
 
 @lean_jit
-def _refine(column: int, n: int, limit: float, work: Workspace) -> None:
+def _refine(column: int, n: int, limit: float, work: NodeScratch) -> None:
     """Bound the dip of a column that was read, more closely than before.
 
     If this lifts the floor above `limit`, the column's upper bound is not to be used.
@@ -89,7 +138,7 @@ def _refine(column: int, n: int, limit: float, work: Workspace) -> None:
 
 
 @lean_jit
-def is_multimodal(column: int, n: int, limit: float, work: Workspace) -> bool:
+def is_multimodal(column: int, n: int, limit: float, work: NodeScratch) -> bool:
     """Tell whether the dip of a column that was just read is above `limit`."""
     while True:
         _refine(column, n, limit, work)
@@ -104,7 +153,7 @@ def describe(
     values: np.ndarray,
     ranks: np.ndarray,
     rows: np.ndarray,
-    work: Workspace,
+    work: NodeScratch,
     traits: np.ndarray,
     members: np.ndarray,
 ) -> None:
@@ -135,3 +184,74 @@ def describe(
         for moment in range(3):
             traits[2 + 2 * moment] = max(traits[2 + 2 * moment], shape[moment])
             traits[3 + 2 * moment] += shape[moment]
+
+
+@lean_jit
+def moment_weights(n: int, weights: np.ndarray) -> None:
+    """Write the weights of `n` order statistics in the L-moments 2 to 4, trimmed (2, 2)."""
+    choose = 1.0
+    for k in range(6):
+        choose *= (n - k) / (k + 1)
+    second = 1 / (2 * choose)
+    third = 1 / (3 * choose * (n - 6) / 7)
+    fourth = 1 / (4 * choose * (n - 6) / 7 * (n - 7) / 8)
+    for i in range(n):
+        # Binomial coefficients of the ranks below and above, each over its value at 2.
+        below, above = float(i), float(n - 1 - i)
+        common = below * (below - 1) * above * (above - 1) * 0.25
+        below3, above3 = (below - 2) * (1 / 3), (above - 2) * (1 / 3)
+        below4, above4 = below3 * (below - 3) * 0.25, above3 * (above - 3) * 0.25
+        below5, above5 = below4 * (below - 4) * 0.2, above4 * (above - 4) * 0.2
+        weights[0, i] = second * common * (below3 - above3)
+        weights[1, i] = third * common * (below4 - 2 * below3 * above3 + above4)
+        weights[2, i] = (
+            fourth * common * (below5 - 3 * (below4 * above3 - below3 * above4) - above5)
+        )
+
+
+@jit(_nrt=False, fastmath={"reassoc"})  # Lets the sums use vector lanes.
+def shape_of(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """Return the trimmed L-scale, and the sizes of L-skewness and L-kurtosis, of sorted `x`."""
+    centre = x[len(x) // 2]
+    second = third = fourth = 0.0
+    for i in range(len(x)):
+        value = x[i] - centre
+        second += weights[0, i] * value
+        third += weights[1, i] * value
+        fourth += weights[2, i] * value
+    if second <= 0:
+        return 0.0, 0.0, 0.0
+    return second, abs(third / second), abs(fourth / second)
+
+
+def preference(traits: np.ndarray) -> np.ndarray:
+    """Score the candidates of one round from 0 to 4: unimodal, tight and symmetric is best."""
+    sizes, moments = traits[:, 0], traits[:, 2:]
+    largest = moments.max(axis=0)
+    relative = moments[:, largest > 0] / largest[largest > 0]
+    return dip_pvalue(traits[:, 1] / sizes, sizes) + (1 - relative).sum(axis=1) / 2
+
+
+@jit
+def select(members: np.ndarray, ranking: np.ndarray, clusters: np.ndarray) -> int:
+    """Take each candidate in `ranking` that shares no row with those taken; count them.
+
+    `members` has a set of bits per candidate. Rows that are taken get their number in `clusters`.
+    """
+    n_words = members.shape[1]
+    taken = np.zeros(n_words, np.uint64)
+    count = 0
+    for candidate in ranking:
+        bits, word = members[candidate], 0
+        while word < n_words and not bits[word] & taken[word]:
+            word += 1
+        if word < n_words:
+            continue
+        for word in range(n_words):
+            if bits[word]:
+                taken[word] |= bits[word]
+                for offset in range(64):
+                    if (bits[word] >> np.uint64(offset)) & np.uint64(1):
+                        clusters[64 * word + offset] = count
+        count += 1
+    return count

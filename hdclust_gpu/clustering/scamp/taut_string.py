@@ -139,11 +139,23 @@ def _first_excess(x: np.ndarray, knots: np.ndarray, heights: np.ndarray, kuiper:
     return -1
 
 
+@lean_jit
+def _last_up_to_mean(x: np.ndarray, first: int, last: int) -> int:
+    mean = 0.0
+    for i in range(first, last + 1):
+        mean += (x[i] - x[first]) / (last + 1 - first)
+    rank = first
+    while rank + 1 < last and x[rank + 1] - x[first] <= mean:
+        rank += 1
+    return rank
+
+
 @jit
-def string_cuts(x: np.ndarray, ends: np.ndarray) -> int:
+def string_cuts(x: np.ndarray, ends: np.ndarray, published: bool) -> int:
     """Write the middle rank of each antimode into `ends`, as far as they fit; return their number.
 
-    `x` rises strictly and has at least 4 values.
+    So do the authors' programs. If `published`, every antimode is cut at the mean of its values,
+    as section 3.1.2 says. `x` rises strictly and has at least 4 values.
     """
     n = len(x)
     walls, heights = np.empty((2, n + 1)), np.empty((3, n + 1))
@@ -166,9 +178,11 @@ def string_cuts(x: np.ndarray, ends: np.ndarray) -> int:
     count = 0
     for i in range(1, n_knots - 2):
         mass, rise = knots[i + 1] - knots[i], heights[2, i + 1] - heights[2, i]
-        real = n < _LONG or mass > _NARROW or rise > mass + radius
+        real = published or n < _LONG or mass > _NARROW or rise > mass + radius
         if real and density[i] < min(density[i - 1], density[i + 1]):
             if count < len(ends):
                 ends[count] = (knots[i] + knots[i + 1] - 1) // 2
+                if published:
+                    ends[count] = _last_up_to_mean(x, knots[i], knots[i + 1])
             count += 1
     return count

@@ -1,4 +1,7 @@
-"""Turns wide data into the few columns that SCAMP can work on."""
+"""Ours: turn wide data into the few columns that SCAMP can work on.
+
+The constants were chosen on the wide sets of bench/scamp.py, so its figures are optimistic.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,20 +11,20 @@ import numpy as np
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, as_matrix
 from hdclust_gpu.backend.linalg import left_singular_vectors
 from hdclust_gpu.backend.matrix import Standardized
-from hdclust_gpu.clustering.scamp.clusters import Settings
+from hdclust_gpu.clustering.scamp.estimator import ScampOptions
 from hdclust_gpu.screening.dip import DipResult, feature_dips
-from hdclust_gpu.screening.scores import score_ks
+from hdclust_gpu.screening.ks import score_ks
 from hdclust_gpu.screening.selection import benjamini_hochberg
 
-_MOST_FEATURES = 50
+_MOST_FEATURES = 50  # With more, nearly every group splits by chance at the default alpha.
 _POOL = 500  # Features that principal components are made of.
-_MOST_COMPONENTS = 15
+_MOST_COMPONENTS = 15  # Well below that, since each component can split a group once.
 _FLOOR_SHARE = 0.1  # With so many samples at its least value, a feature has a mode there.
 
 
 @dataclass(frozen=True, eq=False)
 class Narrowed:
-    """What to give `scamp_clusters` in place of a wide matrix.
+    """What to give `fit_scamp` in place of a wide matrix.
 
     Attributes
     ----------
@@ -29,7 +32,7 @@ class Narrowed:
         Some of the features, or principal components.
     names : list of str
         Of the columns of `matrix`. A component is named after the features that rise with it.
-    settings : Settings
+    options : ScampOptions
         The defaults that suit it.
     support : ndarray of bool, shape (n_features,)
         The features that went into `matrix`.
@@ -41,7 +44,7 @@ class Narrowed:
 
     matrix: Matrix
     names: list[str]
-    settings: Settings
+    options: ScampOptions
     support: np.ndarray
     dips: DipResult
     step: str
@@ -93,7 +96,7 @@ def narrow(matrix: Matrix, engine: Engine, feature_names: Sequence[str], seed: i
     data made mostly of them goes straight to components of the most variable ones.
     """
     n, p = matrix.shape
-    size = int(np.clip(n // 10, 10, Settings.min_cluster_size))
+    size = int(np.clip(n // 10, 10, ScampOptions.min_cluster_size))
     dips = feature_dips(matrix, engine, "spread", seed)
     variances, floor_shares = engine.map_features(_spread_and_floor, matrix, packed=True)
     varying = floor_shares < 1
@@ -104,7 +107,7 @@ def narrow(matrix: Matrix, engine: Engine, feature_names: Sequence[str], seed: i
     if multimodal.any() or not varying.any():
         kept = _top(dips.statistic, multimodal, _MOST_FEATURES) if varying.any() else np.arange(1)
         narrowed, names = matrix.subset(features=kept), [feature_names[j] for j in kept.tolist()]
-        alpha = min(Settings.alpha, 0.5 / len(kept))
+        alpha = min(ScampOptions.alpha, 0.5 / len(kept))
         step = (
             f"Kept {len(kept)} of the {p:,} features for SCAMP: {multimodal.sum():,} are "
             "multimodal by the dip test at a false discovery rate of 5%."
@@ -113,7 +116,7 @@ def narrow(matrix: Matrix, engine: Engine, feature_names: Sequence[str], seed: i
         kept = _top(variances if inflated else score_ks(matrix, engine), varying, _POOL)
         pool = matrix.subset(features=kept)
         scores, names = _components(pool, [feature_names[j] for j in kept.tolist()], engine)
-        narrowed, alpha = as_matrix(scores), Settings.alpha
+        narrowed, alpha = as_matrix(scores), ScampOptions.alpha
         step = (
             f"Gave SCAMP {len(names)} principal component{'s' * (len(names) > 1)} of the "
             f"{len(kept):,} {'most variable' if inflated else 'least normal'} features, because "
@@ -123,5 +126,5 @@ def narrow(matrix: Matrix, engine: Engine, feature_names: Sequence[str], seed: i
                 else "none is multimodal alone."
             )
         )
-    settings = Settings(alpha=alpha, min_cluster_size=size)
-    return Narrowed(narrowed, names, settings, np.isin(np.arange(p), kept), dips, step)
+    options = ScampOptions(alpha=alpha, min_cluster_size=size)
+    return Narrowed(narrowed, names, options, np.isin(np.arange(p), kept), dips, step)

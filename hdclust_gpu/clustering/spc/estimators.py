@@ -1,26 +1,18 @@
 """SPC and ISSPC as scikit-learn estimators."""
 
-from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClusterMixin
 
 from hdclust_gpu.backend import Seed, resolve_seed
-from hdclust_gpu.clustering.spc.model import Clustering
-from hdclust_gpu.clustering.spc.settings import Settings
-from hdclust_gpu.clustering.spc.subsampling import isspc
-from hdclust_gpu.clustering.spc.whole import spc
+from hdclust_gpu.clustering.spc.fit import TightClusters, fit_isspc, fit_spc
+from hdclust_gpu.clustering.spc.isspc import ISSPCOptions, SPCOptions
 from hdclust_gpu.estimator import Estimator
 
 
-class _TightClusters(ClusterMixin, Estimator):
-    def _settings(self) -> Settings:
-        options = self.get_params()
-        names = [field.name for field in fields(Settings) if field.name in options]
-        return Settings(**{name: options[name] for name in names})
-
-    def _keep(self, clustering: Clustering) -> Self:
+class _PathEstimator(ClusterMixin, Estimator):
+    def _keep(self, clustering: TightClusters) -> Self:
         self._model = clustering.model
         self.labels_ = clustering.labels
         self.noise_ = clustering.noise
@@ -48,7 +40,7 @@ class _TightClusters(ClusterMixin, Estimator):
         return self._model.predict(matrix, engine)
 
 
-class SPC(_TightClusters):
+class SPC(_PathEstimator):
     """Solution path clustering: tight clusters, their number, and noise.
 
     Each sample starts as its own centre, and a concave penalty of rising strength fuses the
@@ -103,12 +95,13 @@ class SPC(_TightClusters):
     def __init__(
         self,
         *,
-        omega: float = 0.1,
-        noise_size: int = 3,
+        omega: float = SPCOptions.omega,
+        noise_size: int = SPCOptions.noise_size,
         min_tight_features: int | None = None,
-        fdr: float = 0.01,
-        standardize: bool = False,
-        assign_noise: bool = False,
+        fdr: float = SPCOptions.fdr,
+        standardize: bool = SPCOptions.standardize,
+        assign_noise: bool = SPCOptions.assign_noise,
+        published: bool = False,
         backend: str = "auto",
         n_jobs: int | None = -1,
         random_state: Seed = None,
@@ -120,6 +113,7 @@ class SPC(_TightClusters):
         self.fdr = fdr
         self.standardize = standardize
         self.assign_noise = assign_noise
+        self.published = published
         self.backend = backend
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -127,12 +121,13 @@ class SPC(_TightClusters):
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Compute the path of `X`, samples x features, and choose a solution."""
-        settings = self._settings()
-        clustering, self.path_ = spc(*self._prepare(X), settings)
+        options = self._options(SPCOptions)
+        clustering = fit_spc(*self._prepare(X), options)
+        self.path_ = clustering.path
         return self._keep(clustering)
 
 
-class ISSPC(_TightClusters):
+class ISSPC(_PathEstimator):
     """Iterative subsampling SPC (Marchetti and Zhou): tight clusters in many noisy samples.
 
     Each round runs `SPC` on a subsample of the noise so far, keeps the clusters that are
@@ -199,16 +194,17 @@ class ISSPC(_TightClusters):
         self,
         *,
         subsample_size: int | None = None,
-        omega: float = 0.1,
-        noise_size: int = 3,
+        omega: float = ISSPCOptions.omega,
+        noise_size: int = ISSPCOptions.noise_size,
         min_tight_features: int | None = None,
-        fdr: float = 0.01,
-        threshold: float = 1.0,
-        trim: float = 0.0,
-        refine: bool = True,
-        covariance: str = "diagonal",
-        standardize: bool = False,
-        assign_noise: bool = False,
+        fdr: float = ISSPCOptions.fdr,
+        threshold: float = ISSPCOptions.threshold,
+        trim: float = ISSPCOptions.trim,
+        refine: bool = ISSPCOptions.refine,
+        covariance: str = ISSPCOptions.covariance,
+        standardize: bool = ISSPCOptions.standardize,
+        assign_noise: bool = ISSPCOptions.assign_noise,
+        published: bool = False,
         backend: str = "auto",
         n_jobs: int | None = -1,
         random_state: Seed = None,
@@ -225,6 +221,7 @@ class ISSPC(_TightClusters):
         self.covariance = covariance
         self.standardize = standardize
         self.assign_noise = assign_noise
+        self.published = published
         self.backend = backend
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -232,5 +229,5 @@ class ISSPC(_TightClusters):
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Find the clusters of `X`, samples x features."""
-        settings, seed = self._settings(), resolve_seed(self.random_state)
-        return self._keep(isspc(*self._prepare(X), settings, seed))
+        options, seed = self._options(ISSPCOptions), resolve_seed(self.random_state)
+        return self._keep(fit_isspc(*self._prepare(X), options, seed))

@@ -1,17 +1,17 @@
-"""Split clusters that have a valley of density, and merge neighbours that have none."""
+"""Ours: split clusters that have a valley of density, and merge neighbours that have none."""
 
 import numpy as np
 
 from hdclust_gpu.backend import Backend, stream
-from hdclust_gpu.clustering.spc.background import Background, chunks
+from hdclust_gpu.clustering.spc.gaussians import Background, chunks
 
-THINNED_ROWS = 5000
-_ROWS_FOR_QUARTILES = 1000
-_MIN_VALUES = 40
-_MIN_DEPTH = 4.0
-_MAX_GAP = 1.75
-_AXES = 3
-_EXACT_AXES_UP_TO = 200
+THINNED_ROWS = 5000  # Over a hundred for each bin of a histogram; more would only cost time.
+_ROWS_FOR_QUARTILES = 1000  # They are then known to a twentieth of a deviation.
+_MIN_VALUES = 40  # Two peaks of 16, the least that can reach the depth, and a few between.
+_MIN_DEPTH = 4.0  # Standard errors; so many because every bin of several axes is tried.
+_MAX_GAP = 1.75  # In sums of two spreads. The halves of one Gaussian are at about 1.1.
+_AXES = 3  # Two groups that are taken for one differ along a leading axis.
+_EXACT_AXES_UP_TO = 200  # Features; beyond, a randomised decomposition is quicker.
 IQR_OF_NORMAL = 1.349
 
 

@@ -1,10 +1,8 @@
-"""Sorted columns: the noise of an iteration, and the values of any subset of rows in order."""
+"""The noise of an iteration (section 3.1.1), on columns that are kept sorted."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.dip import lean_jit
@@ -12,10 +10,8 @@ from hdclust_gpu.backend.kernels.splitmix import GOLDEN, scramble
 from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.clustering.scamp.cuts import rise_strictly
 
-_ONE, _SIX, _LOW_BITS = np.uint64(1), np.uint64(6), np.uint64(63)
 
-
-class Columns(NamedTuple):
+class SortedColumns(NamedTuple):
     """Features x samples: each feature's rising values, their rows, and each row's rank."""
 
     values: np.ndarray
@@ -76,20 +72,22 @@ def _disturb(
 
 def add_noise(
     values: np.ndarray, rows: np.ndarray, gamma: float, rng: np.random.Generator
-) -> Columns:
+) -> SortedColumns:
     """Spread ties, then add normal noise of 1 / `gamma` local gaps (equations 3.9 and 3.10).
 
     Equation 3.10 prints the sum of the neighbours; a spread must be their difference.
     """
     spread_seed, shuffle_seed = rng.integers(2**63, size=2)
-    noised = Columns(values.copy(), rows.copy(), np.empty_like(rows))
+    noised = SortedColumns(values.copy(), rows.copy(), np.empty_like(rows))
     spread_ties(noised.values, np.arange(len(values)), int(spread_seed))
     _disturb(values, *noised, rng.normal(0, 1 / gamma, values.shape), np.uint64(shuffle_seed))
     return noised
 
 
 @jit
-def _restrict(values: np.ndarray, rows: np.ndarray, new_rows: np.ndarray, out: Columns) -> None:
+def _restrict(
+    values: np.ndarray, rows: np.ndarray, new_rows: np.ndarray, out: SortedColumns
+) -> None:
     for column in range(len(values)):
         count = 0
         for rank in range(values.shape[1]):
@@ -100,49 +98,9 @@ def _restrict(values: np.ndarray, rows: np.ndarray, new_rows: np.ndarray, out: C
                 count += 1
 
 
-def restrict(columns: Columns, keep: np.ndarray) -> Columns:
+def restrict(columns: SortedColumns, keep: np.ndarray) -> SortedColumns:
     """Return the columns of the rows in the mask `keep`, renumbered from 0."""
     shape = len(columns.values), np.count_nonzero(keep)
-    out = Columns(np.empty(shape), np.empty(shape, np.int32), np.empty(shape, np.int32))
+    out = SortedColumns(np.empty(shape), np.empty(shape, np.int32), np.empty(shape, np.int32))
     _restrict(columns.values, columns.rows, np.where(keep, np.cumsum(keep) - 1, -1), out)
     return out
-
-
-@intrinsic
-def _popcount(context: Any, word: Any) -> Any:
-    return types.uint64(types.uint64), lambda _, builder, __, words: builder.ctpop(words[0])
-
-
-_count_bits: Any = _popcount  # Callers leave out the context.
-
-
-@lean_jit
-def set_bit(bits: np.ndarray, place: np.uint64) -> None:
-    bits[place >> _SIX] |= _ONE << (place & _LOW_BITS)
-
-
-@lean_jit
-def sorted_ranks(rows: np.ndarray, ranks: np.ndarray, bits: np.ndarray, out: np.ndarray) -> None:
-    """Write `ranks[rows]` in rising order, by setting bits and reading them back.
-
-    So a node of a tree needs neither a sort nor lists handed down from its parent. `bits` is
-    all zero before and after, and `out` has four spare places.
-    """
-    for i in range(len(rows)):
-        set_bit(bits, np.uint64(ranks[np.uint64(rows[i])]))
-    sparse = 4 * len(rows) < len(bits)
-    count = np.uint64(0)
-    for place in range(len(bits)):
-        word = bits[place]
-        if sparse and word == 0:
-            continue
-        bits[place] = 0
-        base, end = np.uint64(64 * place), count + _count_bits(word)
-        while True:  # Four bits a step, set or not: most words then need no branch.
-            for offset in range(4):
-                out[count + np.uint64(offset)] = base + _count_bits(~word & (word - _ONE))
-                word &= word - _ONE
-            count += np.uint64(4)
-            if count >= end:
-                break
-        count = end

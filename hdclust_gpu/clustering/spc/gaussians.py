@@ -1,14 +1,141 @@
-"""Gaussian clusters, and the passes over the rows that label them and re-estimate them."""
+"""The models of section 2.2: diagonal Gaussians for the background and for each cluster.
+
+Equations 4 and 5 estimate them, and 6 and 7 label a row. Ours, unless `published`, are the limits
+for extreme rows and the floor of rounded data.
+"""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtr
 
-from hdclust_gpu.backend import Array, Backend, Engine
+from hdclust_gpu.backend import Array, Backend, Engine, stream
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS, assign_rows, cluster_sums
-from hdclust_gpu.clustering.spc.background import Background
+from hdclust_gpu.errors import InputError
+
+_SURVEYED_ROWS = 2000  # Puts 20 beyond each of the 1% and 99% points.
+_SURVEYED_VALUES = 400_000  # What sorts in a few milliseconds.
+_MIN_ROWS_FOR_LIMITS = 20  # Fewer cannot tell an extreme row from a small cluster.
+_EXTREME_WIDTHS = 10  # About 50 deviations of a normal: such a row inflates the background.
+_VARIANCE_FLOOR = 1e-6  # Of the background's. Only keeps a tied feature's density finite.
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """A diagonal Gaussian fitted to all usable rows. Arrays have an entry per feature.
+
+    Attributes
+    ----------
+    mean, variance : ndarray
+        The variance is 0 for a constant feature, which every step then ignores.
+    low, high : ndarray
+        A row with a value beyond these is extreme: always noise, and in no estimate.
+    step : ndarray
+        The least gap between surveyed values, which is the unit of rounded data.
+    scale : ndarray
+        The unit in which distances are measured.
+    """
+
+    mean: np.ndarray
+    variance: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    step: np.ndarray
+    scale: np.ndarray
+
+    @property
+    def varying(self) -> np.ndarray:
+        return self.variance > 0
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The least variance of a cluster: that of rounding, within 1e-6 to 1 times ours.
+
+        Below it, members that tie in a feature would shut out every neighbouring value.
+        """
+        rounding = np.minimum(self.step / np.sqrt(12), np.sqrt(self.variance)) ** 2
+        return np.maximum(rounding, _VARIANCE_FLOOR * self.variance)
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        """Return the varying features of `values`, centred and in the unit of distances."""
+        return np.compress(self.varying, (values - self.mean) / self.scale, axis=1)
+
+    def precisions(self, variances: np.ndarray) -> np.ndarray:
+        """Return 1 / `variances` after the floor, and 0 for constant features."""
+        floored = np.maximum(variances, self.floor)
+        return np.divide(1.0, floored, out=np.zeros_like(floored), where=self.varying)
+
+    def log_peaks(self, precisions: np.ndarray) -> np.ndarray:
+        """Return the log density of Gaussians at their means, less the background's at its own."""
+        return 0.5 * np.log((precisions * self.variance)[..., self.varying]).sum(axis=-1)
+
+    def tight_features(self, sizes: np.ndarray, variances: np.ndarray, fdr: float) -> np.ndarray:
+        """Count each cluster's features of less variance than ours, by equations 8 and 9."""
+        freedom = sizes[:, None] - 1.0
+        ratios = variances[:, self.varying] / self.variance[self.varying]
+        pvalues = np.sort(chdtr(freedom, freedom * ratios), axis=1)
+        ranks = np.arange(1, ratios.shape[1] + 1)
+        return ((pvalues <= fdr * ranks / len(ranks)) * ranks).max(axis=1)
+
+
+def chunks(length: int) -> Iterator[slice]:
+    """Cut rows into pieces whose temporary arrays stay small."""
+    return (slice(start, start + CHUNK_ROWS) for start in range(0, length, CHUNK_ROWS))
+
+
+def rows_within(data: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return the positions of the rows that have no extreme value."""
+    within = np.ones(len(data), dtype=np.bool_)
+    for chunk in chunks(len(data)):
+        extreme = (data[chunk] < low) | (data[chunk] > high)
+        if extreme.any():
+            within[chunk] = ~extreme.any(axis=1)
+    return np.flatnonzero(within)
+
+
+def _survey(data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return each feature's median, limits and step."""
+    ordered = data.T.copy()
+    ordered.sort(axis=1)
+    gaps = np.diff(ordered, axis=1)
+    step = gaps.min(axis=1, where=gaps > 0, initial=np.inf)
+    # Rounding the 1% and 99% points inwards keeps a lone extreme row from setting its own limit.
+    tail = -(-len(data) // 100) if len(data) >= _MIN_ROWS_FOR_LIMITS else 0
+    low, high = ordered[:, tail], ordered[:, -1 - tail]
+    margin = np.where((high > low) & (tail > 0), _EXTREME_WIDTHS * (high - low), np.inf)
+    median = ordered[:, len(data) // 2].copy()
+    return median, low - margin, high + margin, np.where(np.isfinite(step), step, 0.0)
+
+
+def fit_background(
+    data: np.ndarray, standardize: bool, published: bool = False
+) -> tuple[Background, np.ndarray]:
+    """Return the background of `data` and the positions of the rows that are not extreme."""
+    n_samples, n_features = data.shape
+    count = min(n_samples, max(_SURVEYED_ROWS, _SURVEYED_VALUES // n_features))
+    sample, width = stream(0).choice(n_samples, count, replace=False), _SURVEYED_VALUES // count
+    with np.errstate(over="ignore", invalid="ignore"):
+        surveys = [_survey(data[sample, j : j + width]) for j in range(0, n_features, width)]
+        median, low, high, step = map(np.concatenate, zip(*surveys, strict=True))
+        if published:
+            low[:], high[:], step[:] = -np.inf, np.inf, 0.0
+        rows = rows_within(data, low, high)
+        # About a value of the data, a constant feature sums to exactly 0.
+        sums = cluster_sums(data, rows, np.zeros(len(rows), np.int32), median[None]).sum(axis=0)
+        shift = sums[0, 0] / max(len(rows), 1)
+        variance = (sums[1, 0] - shift * sums[0, 0]) / max(len(rows) - 1, 1)
+    beyond = ~(variance < 1e280) | ((variance < 1e-280) & (shift != 0))
+    if beyond.any():
+        raise InputError(
+            f"The spread of feature {beyond.argmax()}, counting from 0, is beyond 1e-140 to "
+            "1e140, so its variance cannot be computed. Rescale it first."
+        )
+    spread = np.sqrt(variance)
+    scale = spread if standardize else np.full_like(spread, spread.max())
+    return Background(median + shift, variance, low, high, step, np.where(scale, scale, 1.0)), rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +197,7 @@ def host_moments(data: np.ndarray, members: list[np.ndarray]) -> Moments:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class DiagonalRule:
     """The parameters of `assign_rows`: a row per cluster, and a last one for the background."""
 
     means: np.ndarray
@@ -85,15 +212,15 @@ class Rule:
         variances: np.ndarray,
         shares: np.ndarray,
         threshold: float,
-    ) -> "Rule":
-        """Accept a row if the clusters' mixture is `threshold` times as likely as noise."""
+    ) -> "DiagonalRule":
+        """Equation 7: accept a row if the mixture is `threshold` times as likely as noise."""
         precisions = background.precisions(np.vstack([variances, background.variance]))
         offsets = np.log(shares) + background.log_peaks(precisions[:-1])
         means = np.vstack([means, background.mean])
         return cls(means, precisions / 2, np.append(offsets, math.log(threshold)))
 
     @classmethod
-    def nearest(cls, background: Background, means: np.ndarray) -> "Rule":
+    def nearest(cls, background: Background, means: np.ndarray) -> "DiagonalRule":
         """Give every row the cluster whose mean is nearest."""
         means = np.vstack([means, background.mean])
         weights = np.tile(background.varying / background.scale**2, (len(means), 1))
@@ -144,7 +271,9 @@ class Assigner:
         """The one array that every task is given, so that it travels once."""
         return self.engine.backend.asarray(self.data) if self.whole else self.data
 
-    def assign(self, rows: np.ndarray, rule: Rule, start: Moments) -> tuple[np.ndarray, Moments]:
+    def assign(
+        self, rows: np.ndarray, rule: DiagonalRule, start: Moments
+    ) -> tuple[np.ndarray, Moments]:
         """Return the labels of `rows` under `rule`, and `start` with the accepted rows added."""
         labels = np.empty(len(rows), dtype=np.int32)
         sums, done = np.zeros((2, *start.means.shape)), 0
@@ -161,6 +290,6 @@ class Assigner:
                 sums += chunk
         return labels, start.plus(labels, sums)
 
-    def label(self, rows: np.ndarray, rule: Rule) -> np.ndarray:
+    def label(self, rows: np.ndarray, rule: DiagonalRule) -> np.ndarray:
         """Return the labels of `rows` under `rule`."""
         return self.assign(rows, rule, Moments.empty(rule.means[:-1]))[0]

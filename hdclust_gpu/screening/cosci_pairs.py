@@ -17,10 +17,10 @@ from hdclust_gpu.screening.selection import NO_PAIRS, Pairs
 #: Twenty directions round the circle are ten lines, of which two are the features themselves.
 _ANGLES = np.pi / 10 * np.array([1, 2, 3, 4, 6, 7, 8, 9])
 DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
-#: A feature with so large a loading is credited alone.
+#: A feature with so large a loading is credited alone, as in the paper.
 DOMINANT = 0.95
 _SECONDS_PER_VALUE = 2e-8  # A rough figure for one core, used only in a message.
-_BYTES_PER_PAIR = 200
+_BYTES_PER_PAIR = 200  # Its features, loadings, score and p-value, with their working copies.
 
 
 def find_candidates(candidates: Any, matrix: Matrix) -> np.ndarray:
@@ -70,7 +70,9 @@ def check_cost(n_candidates: int, n_samples: int, max_values: float) -> None:
     )
 
 
-def _prepare(backend: Backend, block: FeatureBlock, names: np.ndarray, seed: int | None) -> Array:
+def _prepare(
+    backend: Backend, block: FeatureBlock, names: np.ndarray, seed: int | None, standardize: bool
+) -> Array:
     """Spread the ties of each feature, leaving its samples in place, and standardise it."""
     values, xp = block.values, backend.xp
     if seed is not None:
@@ -83,7 +85,8 @@ def _prepare(backend: Backend, block: FeatureBlock, names: np.ndarray, seed: int
         rising = backend.asarray(values[rows, order])
         spread_ties(rising, features, seed)
         values[rows, order] = rising
-    standardize_rows(backend, values)
+    if standardize:  # Ours: otherwise every direction follows the wider feature.
+        standardize_rows(backend, values)
     return values
 
 
@@ -113,12 +116,19 @@ def _score_pairs(
 
 
 def score_pairs(
-    matrix: Matrix, engine: Engine, candidates: np.ndarray, plateau: np.ndarray, seed: int | None
+    matrix: Matrix,
+    engine: Engine,
+    candidates: np.ndarray,
+    plateau: np.ndarray,
+    seed: int | None,
+    standardize: bool,
 ) -> tuple[Pairs, np.ndarray]:
     """Score all pairs of `candidates` off their axes; also return the dips of `_score_pairs`."""
     if len(candidates) < 2:
         return NO_PAIRS, np.empty(0)
-    rows = engine.map_features(_prepare, matrix.subset(features=candidates), candidates, seed)
+    rows = engine.map_features(
+        _prepare, matrix.subset(features=candidates), candidates, seed, standardize
+    )
     n_pairs = len(rows) * (len(rows) - 1) // 2
     scores, best, dips = engine.map_ranges(
         _score_pairs,
