@@ -66,9 +66,16 @@ class Shared:
     exclude: Annotated[
         list[str] | None, _values("A column not to cluster. Repeatable.", metavar="COLUMN")
     ] = None
+    keep: Annotated[
+        list[str] | None,
+        _values("A column to cluster though it looks like no measurement.", metavar="COLUMN"),
+    ] = None
+    columns: Annotated[
+        str | None, _values("Take only the columns that match, as 'LFQ*'.", metavar="PATTERN")
+    ] = None
 
     layer: Annotated[
-        str | None, _reading("A layer of an h5ad file, raw, or an array's name.", metavar="NAME")
+        str | None, _reading("A layer, raw, or an array's or object's name.", metavar="NAME")
     ] = None
     channels: Annotated[
         list[str] | None,
@@ -84,7 +91,7 @@ class Shared:
     skip_lines: Annotated[int | None, _reading("Lines above the table.", metavar="N")] = None
     genome: Annotated[str | None, _reading("The genome of a 10x file.", metavar="NAME")] = None
     feature_type: Annotated[
-        str | None, _reading("The type of 10x features, or all.", metavar="NAME")
+        str | None, _reading("A feature type, assay or modality.", metavar="NAME")
     ] = None
 
     backend: Backend = "auto"

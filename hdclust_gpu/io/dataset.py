@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.headings import is_label_heading, is_symbol_heading
+from hdclust_gpu.io.guards import find_clocks
+from hdclust_gpu.io.headings import is_derived_heading, is_label_heading, is_symbol_heading
 from hdclust_gpu.io.names import listing, quote, settle_names, suggestion
-from hdclust_gpu.io.options import Options
+from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.stored import Stored
 
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ class Dataset:
         Whether the values are cytometry that looks transformed already.
     embeddings : dict of str to ndarray of shape (n_samples, n_dimensions)
         Coordinates that the file holds, such as an AnnData's ``obsm`` or Seurat's reductions.
+    compensated : bool
+        Whether cytometry was compensated, by the reader or, as its channels' names show, before.
 
     See Also
     --------
@@ -83,6 +86,7 @@ class Dataset:
     cofactor: float | None = None
     transformed: bool = False
     embeddings: dict[str, Any] = field(default_factory=dict)
+    compensated: bool = False
 
     @property
     def clustered(self) -> np.ndarray:
@@ -134,6 +138,7 @@ class Contents:
     cofactor: float | None = None
     transformed: bool = False
     embeddings: dict[str, Any] = field(default_factory=dict)
+    compensated: bool = False
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -223,7 +228,11 @@ def _set_aside(X: Any, samples: Side, features: Side, contents: Contents, option
             contents.notes.append(f"Not clustered, as asked: {listing(names[places], 12)}.")
         return X, features
     if contents.samples_in == "columns":
-        places += [place for place, name in enumerate(names) if is_label_heading(name)]
+        places += [
+            place
+            for place, name in enumerate(names)
+            if is_label_heading(name) and name not in (options.keep or ())
+        ]
         counters = [place for place, name in enumerate(names) if name in _COUNTERS]
         features.left_out |= dict.fromkeys(counters, "counts reads that belong to no gene")
         if counters:
@@ -237,6 +246,25 @@ def _set_aside(X: Any, samples: Side, features: Side, contents: Contents, option
     if not len(keep):
         raise InputError("No feature is left after setting those aside.")
     return X[:, keep], features.take(keep)
+
+
+def _leave_out_strays(X: np.ndarray, features: Side, notes: list[str], options: Options) -> None:
+    """Leave out a table's clocks, and what an earlier analysis has added to it."""
+    assert features.names is not None
+    names, found = features.names, dict[int, str]()
+    for place, sure in find_clocks(X, names).items():
+        if sure:
+            found[place] = "only rises with the row number"
+    ends = {*range(min(50, len(names))), *range(max(0, len(names) - 50), len(names))}
+    derived = [place for place in sorted(ends) if is_derived_heading(names[place])]
+    if len(derived) < len(names) / 2:  # Otherwise they are what the user wants to cluster.
+        found |= dict.fromkeys(derived, "from an earlier analysis")
+    found = {place: why for place, why in found.items() if names[place] not in (options.keep or ())}
+    if len(found) < len(names):
+        features.left_out |= found
+        for reason in dict.fromkeys(found.values()):
+            named = listing((names[place] for place, why in found.items() if why == reason), 12)
+            notes.append(f"Not clustered unless {option('keep')} names it: {named} ({reason}).")
 
 
 def assemble(contents: Contents, options: Options) -> Dataset:
@@ -258,6 +286,17 @@ def assemble(contents: Contents, options: Options) -> Dataset:
         features.annotations["symbol"] = features.annotations[symbols[0]]
     X, features = _set_aside(X, samples, features, contents, options)
     assert features.names is not None
+    if contents.cofactor is None and contents.format in _TABLES:
+        _leave_out_strays(X, features, contents.notes, options)
+    known = (
+        [*sample_names, *features.names, *features.annotations.get("symbol", ())]
+        if options.keep
+        else []
+    )
+    if absent := [name for name in options.keep or () if name not in known]:
+        raise InputError(
+            f"It has no column {quote(absent[0])} to keep. {suggestion(absent[0], known)}"
+        )
     left_out = {features.names[place]: why for place, why in sorted(features.left_out.items())}
     return Dataset(
         X,
@@ -272,4 +311,5 @@ def assemble(contents: Contents, options: Options) -> Dataset:
         contents.cofactor,
         contents.transformed,
         {key: e for key, e in contents.embeddings.items() if e.shape[0] == len(sample_names)},
+        contents.compensated,
     )

@@ -150,7 +150,8 @@ def _common_features(
                 ]
                 caution(
                     notes,
-                    f"The detector {quote(detector)} has different markers in different files: {listing(distinct.values())}.",
+                    f"The detector {quote(detector)} has different markers in different "
+                    f"files: {listing(distinct.values())}.",
                 )
     places, least = _common(keys), _LEAST_SHARED * min(map(len, keys))
     if len(places[0]) < least:
@@ -194,7 +195,8 @@ def _sample_names(
         if len(again) > max(1, len(pairs) / 2):
             caution(
                 notes,
-                f"{len(again):,} samples of {quote(name)} are also in {quote(again[0])}, with the same values. Pass only one of the two.",
+                f"{len(again):,} samples of {quote(name)} are also in {quote(again[0])}, "
+                "with the same values. Pass only one of the two.",
             )
         seen |= dict.fromkeys(pairs, name)
         start += len(pairs)
@@ -253,7 +255,8 @@ def join(paths: list[Path], loaded: Iterable[Dataset]) -> Dataset:
     )
     if dropped:
         notes.append(
-            f"Dropped {len(dropped):,} feature(s) that some file lacks: {listing(sorted(dropped), 8)}."
+            f"Dropped {len(dropped):,} feature(s) that some file lacks: "
+            f"{listing(sorted(dropped), 8)}."
         )
     if embeddings := sorted({key for dataset in datasets for key in dataset.embeddings}):
         notes.append(

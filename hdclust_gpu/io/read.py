@@ -22,7 +22,8 @@ from hdclust_gpu.io.stored import Stored
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
-_TABLE_OPTIONS = {"decimal", "header", "row_names", "skip_lines"}
+_FRAME_OPTIONS = {"columns", "keep", "channels"}
+_TABLE_OPTIONS = {*_FRAME_OPTIONS, "decimal", "header", "row_names", "skip_lines"}
 _TENX_OPTIONS = {"genome", "feature_type"}
 # The options that each reader heeds, besides samples, exclude and annotation_columns.
 _HEEDED = {
@@ -35,7 +36,8 @@ _HEEDED = {
     "zarr": {"layer", *_TENX_OPTIONS},
     "tenx": _TENX_OPTIONS,
     "matrix_market": _TENX_OPTIONS,
-    "fcs": {"channels", "compensate"},
+    "fcs": {"channels", "compensate", "keep"},
+    "parquet": _FRAME_OPTIONS,
 }
 _NEED_A_PLAIN_FILE = ("npy", "hdf5", "fcs", "parquet")
 _AS_CSV = "Save the table as CSV"
@@ -146,6 +148,8 @@ def read_matrix(
     skip_lines: int | None = None,
     genome: str | None = None,
     feature_type: str | None = None,
+    columns: str | None = None,
+    keep: Sequence[str] | None = None,
     max_memory: str | int | None = None,
 ) -> Dataset:
     """Read a matrix of samples x features, with its names and annotations.
@@ -210,6 +214,8 @@ def read_matrix(
         skip_lines=skip_lines,
         genome=genome,
         feature_type=feature_type,
+        columns=columns,
+        keep=keep,
     )
     with limit_memory(max_memory):
         dataset = load(open_matrix(path, options), path)

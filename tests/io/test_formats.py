@@ -173,7 +173,7 @@ def test_10x_files_go_by_their_prefix(tmp_path):
     (tmp_path / "GSM2_features.tsv.gz").unlink()
     (tmp_path / "GSM2_genes.tsv").write_text("gene\nA\nB\nC\nD\n")
 
-    with pytest.raises(InputError, match="several matrices"):
+    with pytest.raises(InputError, match="0 features in common"):
         read_matrix(tmp_path)
     first, second = (read_matrix(tmp_path / f"GSM{n}_matrix.mtx") for n in (1, 2))
     assert first.feature_annotations["symbol"].to_dict() == dict.fromkeys(GENES, "SAME")

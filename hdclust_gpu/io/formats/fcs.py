@@ -1,57 +1,68 @@
-"""FCS files of flow and mass cytometry: keywords, scaled events, channels and compensation.
+"""FCS files of flow and mass cytometry: keywords, scaled events and compensation.
 
 FlowIO reads the keywords. The events are read here, so that their size is checked against $TOT,
 $PAR and $PnB before any memory is taken, and offsets that disagree can be settled by it.
 """
 
+import io
 import math
 import re
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.channels import is_mass, select_channels, sort_channels
 from hdclust_gpu.io.dataset import Contents, Side
 from hdclust_gpu.io.files import need
-from hdclust_gpu.io.headings import is_label_heading
-from hdclust_gpu.io.names import as_names, caution, listing, make_unique, quote
+from hdclust_gpu.io.names import as_names, caution, listing, quote
 from hdclust_gpu.io.options import Options, option
 
-_ORDERS = {"1,2,3,4": "<", "1,2": "<", "1": "<", "4,3,2,1": ">", "2,1": ">"}
-_ORDERS |= {"1,2,3,4,5,6,7,8": "<", "8,7,6,5,4,3,2,1": ">"}
-_MASS_COFACTOR, _FLUORESCENCE_COFACTOR = 5.0, 150.0
-# arcsinh of a 32-bit value over either cofactor is below this; linear intensities are not.
-_MOST_WHEN_TRANSFORMED = 20
-_ISOTOPE = re.compile(r".*[A-Z][a-z]?\d{2,3}\)?D[id]")
-_NOT_MARKERS = {
-    "time": r"(hdr-)?t(ime)?([ _(].*)?",
-    "scatter": r"(fsc|ssc|vssc|bsc).*|(fs|ss)\d*([ _-].*)?|(forward|side)[ _-]?scatter.*",
-    "event length or pulse shape": r"(event|cell)[ _]?length|center|offset|residual|amplitude"
-    r"|(fsc|pulse|trigger pulse)?[ _-]?width|beaddist",
-    "a counter": r"(event|file|sample)[ _]?(#|number|num|id|count)|event",
+_ORDERS = {
+    "1,2,3,4": "<",
+    "1,2": "<",
+    "1": "<",
+    "4,3,2,1": ">",
+    "2,1": ">",
+    "1,2,3": "<",
+    "3,2,1": ">",
 }
-_DNA = re.compile(r".*(ir19[13]|19[13]ir).*|(.*[^a-z])?dna([^a-z].*)?")
+_ORDERS |= {"1,2,3,4,5,6,7,8": "<", "8,7,6,5,4,3,2,1": ">"}
 
 
-def read_keywords(path: Path) -> tuple[dict[str, str], dict[str, Any]]:
-    """Return the TEXT keywords, in lower case and without "$", and the HEADER's offsets."""
-    flowio = need("flowio", "FCS files")
-    with path.open("rb") as file, warnings.catch_warnings():
+def _read_keywords(path: Path) -> tuple[dict[str, str], tuple[int, int]]:
+    """Return the TEXT keywords, in lower case and without "$", and the HEADER's offsets of DATA."""
+    flowio, size = need("flowio", "FCS files"), path.stat().st_size
+    with path.open("rb") as file:
+        header = file.read(58)
+        start, stop, *data = (int(header[at : at + 8].strip() or 0) for at in (10, 18, 26, 34))
+        if len(header) < 58 or stop > size:
+            raise InputError(
+                f"Its keywords should end at byte {stop:,}, in a file of {size:,} bytes. It is cut "
+                "short: export or copy it again."
+            )
+        # FlowIO is shown no other offsets: it would refuse them without saying what is wrong.
+        shown = header[:26] + b"%8d" % 0 * 4 + file.read(max(0, stop - 57))
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        delimiter = _delimiter(file)
-        data = flowio.FlowData(file, only_text=True, use_header_offsets=True, nextdata_offset=0)
+        text = flowio.FlowData(
+            io.BytesIO(shown), only_text=True, use_header_offsets=True, nextdata_offset=0
+        ).text
     # After an empty value FlowIO joins two keywords; the value belongs to the second.
-    joined = {key.rpartition(delimiter)[2]: v for key, v in data.text.items() if delimiter in key}
-    return {key.strip(): value.strip() for key, value in (joined | data.text).items()}, data.header
+    delimiter = chr(shown[start])
+    joined = {key.rpartition(delimiter)[2]: v for key, v in text.items() if delimiter in key}
+    return {key.strip(): v.strip() for key, v in (joined | text).items()}, (data[0], data[1])
 
 
-def _delimiter(file: Any) -> str:
-    file.seek(int(file.read(18)[10:]))
-    return file.read(1).decode("latin-1")
+def _data_type(text: dict[str, str], number: int) -> str:
+    return text.get(f"p{number}datatype", text["datatype"]).upper()
+
+
+def _has_stale_decades(text: dict[str, str], number: int) -> bool:
+    decades = (text.get(f"p{number}e") or "0").split(",")[0]
+    return _data_type(text, number) != "I" and bool(decades.strip("0. "))
 
 
 def _event_type(text: dict[str, str]) -> np.dtype:
@@ -61,27 +72,33 @@ def _event_type(text: dict[str, str]) -> np.dtype:
         raise InputError(f"Its byte order, {quote(text['byteord'])}, is not supported.")
     fields = []
     for number in range(1, int(text["par"]) + 1):
-        kind, bits = text.get(f"p{number}datatype", text["datatype"]).upper(), text[f"p{number}b"]
+        kind, bits = _data_type(text, number), text[f"p{number}b"]
         code = {"F": "f4", "D": "f8"}.get(kind)
-        if kind == "I" and bits.isdecimal() and int(bits) in (8, 16, 32, 64):
-            code = f"u{int(bits) // 8}"
+        if kind == "I" and bits.isdecimal() and int(bits) in range(8, 65, 8):
+            code = f"u{int(bits) // 8}" if int(bits) in (8, 16, 32, 64) else f"{int(bits) // 8}u1"
         if code is None:
             raise InputError(
                 f"Channel {number} has $DATATYPE {quote(kind)} with {quote(bits)} bits, which is "
-                "not supported. Export it again as FCS 3.0 or later."
+                "not supported. Export it again with floating-point values."
             )
         fields.append((str(number), order + code))
     return np.dtype(fields)
 
 
-def _data_start(text: dict[str, str], header: dict[str, Any], n_bytes: int, size: int) -> int:
+def _data_start(text: dict[str, str], header: tuple[int, int], n_bytes: int, size: int) -> int:
     """Return the offset of the events, from the pair of offsets that agrees with their size."""
-    pairs = [(header["data_start"], header["data_stop"])]
+    pairs = [header]
     if text.get("begindata") and text.get("enddata"):
         pairs.append((int(text["begindata"]), int(text["enddata"])))
     misfits = {(abs(stop - start + 1 - n_bytes), start) for start, stop in pairs if start >= 58}
     fitting = sorted((misfit, start) for misfit, start in misfits if start + n_bytes <= size)
     tied = len(fitting) == 2 and fitting[0][0] == fitting[1][0]
+    if not fitting and misfits and min(misfits)[0] <= 1:
+        raise InputError(
+            f"$TOT, $PAR and $PnB call for {n_bytes:,} bytes of events, and "
+            f"{max(0, size - min(misfits)[1]):,} are there, in a file of {size:,} bytes. It is cut "
+            "short: export or copy it again."
+        )
     if not fitting or fitting[0][0] > 1 or tied:
         raise InputError(
             f"$TOT, $PAR and $PnB call for {n_bytes:,} bytes of events, but the offsets of the "
@@ -91,12 +108,11 @@ def _data_start(text: dict[str, str], header: dict[str, Any], n_bytes: int, size
     return fitting[0][1]
 
 
-def is_time(detector: str) -> bool:
-    return detector.lower() == "time"
-
-
 def _scaled(raw: np.ndarray, text: dict[str, str], number: int) -> np.ndarray:
     key, top = f"p{number}", float(text[f"p{number}r"])
+    if raw.ndim == 2:  # The bytes of an integer of a width that NumPy lacks.
+        places = np.arange(raw.shape[1], dtype=np.uint64)
+        raw = raw @ 256 ** (places if text["byteord"].startswith("1") else places[::-1])
     if (
         raw.dtype.kind == "u"
         and top >= 1
@@ -105,16 +121,15 @@ def _scaled(raw: np.ndarray, text: dict[str, str], number: int) -> np.ndarray:
         raw = raw & (2**bits - 1)
     with np.errstate(invalid="ignore", over="ignore"):
         values = raw.astype(np.float64)
-        if is_time(text[f"{key}n"]):
+        if text[f"{key}n"].lower() == "time":
             return values * float(text.get("timestep") or 1)
         decades, at_zero = map(float, (text.get(f"{key}e") or "0,0").split(","))
-        # Floats are linear by the standard; one above $PnR shows a $PnE that was left behind.
-        if decades > 0 and top > 0 and not (values > top).any():
+        if decades > 0 and top > 0 and raw.dtype.kind == "u" and not (values > top).any():
             return (at_zero or 1.0) * 10 ** (decades * values / top)
     return values / (float(text.get(f"{key}g") or 1) or 1.0)
 
 
-def read_events(path: Path, text: dict[str, str], header: dict[str, Any]) -> np.ndarray:
+def _read_events(path: Path, text: dict[str, str], header: tuple[int, int]) -> np.ndarray:
     """Return events x channels, on the linear scale."""
     n_events, n_channels = int(text["tot"]), int(text["par"])
     require_memory(
@@ -132,22 +147,8 @@ def read_events(path: Path, text: dict[str, str], header: dict[str, Any]) -> np.
     return events
 
 
-def _reason(detector: str, marker: str, is_mass: bool) -> str | None:
-    """Say why a channel is no marker, if it is none."""
-    for reason, pattern in _NOT_MARKERS.items():
-        if re.fullmatch(pattern, detector.lower()):
-            return reason
-    if is_mass and any(_DNA.fullmatch(name.lower()) for name in (detector, marker)):
-        return "DNA"
-    return "a label" if is_label_heading(detector) else None
-
-
-def _spillover(text: dict[str, str], detectors: list[str]) -> tuple[list[int], np.ndarray] | None:
-    """Return the channels of the spillover matrix and the matrix, if the file has one."""
-    entry = text.get("spillover") or text.get("spill")
-    if not entry or entry == "0":
-        return None
-    count, *cells = (cell.strip() for cell in entry.split(","))
+def _spillover(count: str, cells: list[str], detectors: list[str]) -> tuple[list[int], np.ndarray]:
+    """Return the channels of the spillover matrix, and the matrix."""
     try:
         n = int(count)
         matrix = np.array(cells[n:], dtype=np.float64).reshape(n, n)
@@ -159,105 +160,59 @@ def _spillover(text: dict[str, str], detectors: list[str]) -> tuple[list[int], n
     if not usable:
         raise InputError(
             "Its spillover matrix is malformed, cannot be inverted, or names channels that are "
-            f"not there ({quote(entry)}). Use {option('compensate', False)}."
+            f"not there ({listing(cells, 3)}). Use {option('compensate', False)}."
         )
     return places, matrix
 
 
 def _compensate(
-    events: np.ndarray, text: dict[str, str], detectors: list[str], wanted: bool | None, done: str
-) -> list[str]:
-    """Compensate in place, unless `done` gives a sign that it was. Return the notes."""
-    if not (text.get("spillover") or text.get("spill")):
+    contents: Contents, text: dict[str, str], detectors: list[str], wanted: bool | None, done: str
+) -> None:
+    """Compensate in place, unless `done` gives a sign that it was."""
+    entry, notes = text.get("spillover") or text.get("spill") or "0", contents.notes
+    count, *cells = (cell.strip() for cell in entry.rstrip(", ").split(","))
+    if count == str(len(cells)):
         if wanted:
             raise InputError(f"It has no spillover matrix. Leave out {option('compensate', True)}.")
-        return []
-    if wanted is False:
-        return ["The spillover matrix was not applied, as asked."]
-    if done and not wanted:
-        return [f"The spillover matrix was not applied, because {done}."]
-    places, matrix = _spillover(text, detectors) or ([], np.eye(0))
-    if np.array_equal(matrix, np.eye(len(matrix))):
-        return ["The spillover matrix changes nothing."]
-    events[:, places] = events[:, places] @ np.linalg.inv(matrix)
-    if done:
-        notes: list[str] = []
-        caution(notes, f"The spillover matrix was applied as asked, although {done}.")
-        return notes
-    return [
-        f"Compensated {len(places)} channels with the file's spillover matrix. If that had been "
-        f"done before it was saved, use {option('compensate', False)}."
-    ]
-
-
-def _choose(wanted: Sequence[str], detectors: np.ndarray, markers: np.ndarray) -> list[int]:
-    """Find each channel by its detector or else its marker, exactly or else in any case."""
-    chosen: list[int] = []
-    for name in wanted:
-        tests = (
-            [place for place, other in enumerate(names) if fold(other) == fold(name.strip())]
-            for fold in (str, str.lower)
-            for names in (detectors, markers)
-        )
-        places = next(filter(None, tests), [])
-        if len(places) > 1:
-            found = listing(detectors[places])
-            raise InputError(f"{quote(name)} is the marker of {found}. Name the detector instead.")
-        if not places and "," in name:
-            places = _choose(name.split(","), detectors, markers)
-        if not places:
-            known = (d if d == m else f"{d} ({m})" for d, m in zip(detectors, markers, strict=True))
-            raise InputError(f"It has no channel {quote(name)}. It has {listing(known, 100)}.")
-        chosen += places
-    return list(dict.fromkeys(chosen))
-
-
-def _looks_transformed(events: np.ndarray, markers: list[int]) -> bool:
-    if not markers:
-        return False
-    sample = events[:: 1 + len(events) // 50_000][:, markers]
-    sample = np.where(np.isfinite(sample), sample, 0)
-    small = np.abs(sample).max(axis=0) < _MOST_WHEN_TRANSFORMED
-    return bool(small.mean() >= 0.8 and (sample != np.round(sample)).any())
+        if cells:
+            notes.append("Not compensated: the spillover keyword names channels but has no matrix.")
+    elif wanted is False:
+        notes.append("The spillover matrix was not applied, as asked.")
+    elif done and not wanted:
+        notes.append(f"The spillover matrix was not applied, because {done}.")
+    else:
+        places, matrix = _spillover(count, cells, detectors)
+        if np.array_equal(matrix, np.eye(len(matrix))):
+            notes.append("The spillover matrix changes nothing.")
+            return
+        contents.values[:, places] = contents.values[:, places] @ np.linalg.inv(matrix)
+        contents.compensated = True
+        if done:
+            caution(notes, f"The spillover matrix was applied as asked, although {done}.")
+        else:
+            notes.append(
+                f"Compensated {len(places)} channels with the file's spillover matrix. If that had "
+                f"been done before it was saved, use {option('compensate', False)}."
+            )
 
 
 def read(path: Path, options: Options) -> Contents:
-    text, header = read_keywords(path)
-    events = read_events(path, text, header)
+    text, header = _read_keywords(path)
+    events = _read_events(path, text, header)
     numbers = range(1, events.shape[1] + 1)
     detectors = [text[f"p{number}n"] for number in numbers]
     markers = as_names(text.get(f"p{number}s") or detectors[number - 1] for number in numbers)
-    is_mass = bool(re.search(r"(?i)cytof|dvs|helios|fluidigm", text.get("cyt", ""))) or (
-        sum(bool(_ISOTOPE.fullmatch(name)) for name in detectors) > len(detectors) / 4
-    )
-    reasons = [_reason(*names, is_mass) for names in zip(detectors, markers, strict=True)]
     channels = Side(as_names(detectors), {"symbol": markers})
-    channels.left_out = {place: reason for place, reason in enumerate(reasons) if reason}
-    transformed = _looks_transformed(events, [p for p, why in enumerate(reasons) if not why])
-    contents = Contents(events, "fcs", "rows", columns=channels, transformed=transformed)
-    contents.cofactor = _MASS_COFACTOR if is_mass else _FLUORESCENCE_COFACTOR
-    done = "the values look transformed already" if transformed else ""
+    contents = Contents(events, "fcs", "rows", columns=channels)
+    by_maker = re.search(r"(?i)cytof|dvs|helios|fluidigm", text.get("cyt", ""))
+    sort_channels(contents, bool(by_maker) or is_mass(as_names(detectors)))
+    if stale := [d for n, d in enumerate(detectors, 1) if _has_stale_decades(text, n)]:
+        contents.notes.append(f"Ignored $PnE of {listing(stale)}: floats are always linear.")
+    done = "the values look transformed already" if contents.transformed else ""
     if any(re.match(r"(?i)(fj)?comp-|<.*>", name) for name in detectors):
-        done = done or "the channels' names mark them as compensated"
-    contents.notes += _compensate(events, text, detectors, options.compensate, done)
+        done, contents.compensated = done or "the channels' names mark them as compensated", True
+    _compensate(contents, text, detectors, options.compensate, done)
     if int(text.get("nextdata") or 0):
         caution(contents.notes, "The file holds further data sets. Only the first was read.")
-    _select_channels(contents, options.channels)
+    select_channels(contents, options)
     return contents
-
-
-def _select_channels(contents: Contents, wanted: Sequence[str] | None) -> None:
-    channels = contents.columns
-    assert channels.names is not None
-    names = make_unique(channels.names)[0]
-    if wanted is not None:
-        keep = np.array(_choose(wanted, names, channels.annotations["symbol"]))
-        contents.dropped = dict.fromkeys(np.delete(names, keep), "not among the chosen channels")
-        channels.left_out, channels.names = {}, names
-        contents.values, contents.columns = contents.values[:, keep], channels.take(keep)
-        contents.notes.append(f"Kept {len(keep)} of {len(names)} channels, as asked.")
-    elif channels.left_out:
-        contents.notes.append(
-            f"Not markers, so not clustered unless {option('channels')} names them: "
-            f"{listing(names[list(channels.left_out)], 12)}."
-        )

@@ -1,21 +1,26 @@
 """Delimited tables, as people really save them.
 
 `dialect` finds the separator and decimal mark, `cells` cuts the text, `layout` finds the header,
-`grid` reads the body, and this module sorts its columns into names, annotations and values.
+`grid` reads the body, and this module sorts its columns into names, annotations and values,
+with the help of `columns` where numbers are no measurements.
 """
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io import headings
+from hdclust_gpu.io import channels, headings
 from hdclust_gpu.io.dataset import Contents, Side, annotation, integers_if_whole, is_whole
 from hdclust_gpu.io.files import Unpacked, text_blocks
 from hdclust_gpu.io.names import as_names, caution, listing, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.table import columns
 from hdclust_gpu.io.table.cells import Cells, Dialect, cell_blocks
 from hdclust_gpu.io.table.dialect import sniff, take_head
 from hdclust_gpu.io.table.grid import Grid, is_number_like, read_grid
@@ -25,12 +30,39 @@ from hdclust_gpu.io.table.layout import Layout, find_layout
 _NOTABLE = re.compile(
     r"id|index|entrez|unnamed|label|class|cluster|batch|chr|seqname|strand|start|end|length|width"
 )
+_EXTENT = r"start|end|width|(gene_?|effective_)?length"
+_PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
 def read(path: Path, options: Options) -> Contents:
     with Unpacked(path) as source:
-        return from_text(text_blocks(source, options.encoding), options, source.afford)
+        contents = from_text(text_blocks(source, options.encoding), options, source.afford)
+    if (
+        contents.samples_in == "columns"
+        and contents.values.shape[1] == 1
+        and contents.columns.names is None
+    ):
+        contents.columns.names = as_names([path.name])
+    return contents
+
+
+def from_frame(frame: Any, kind: str, options: Options) -> Contents:
+    """Read a DataFrame by the rules for tables, as if it had been saved as text."""
+    import pandas as pd
+
+    has_names = not isinstance(frame.index, pd.RangeIndex)
+    # Single precision would be written with too few digits to come back as the same double.
+    frame = frame.astype({name: float for name, t in frame.dtypes.items() if t == np.float32})
+    step = 1 + 2**16 // (1 + frame.shape[1])
+    text = (
+        frame.iloc[at : at + step].to_csv(sep="\t", header=not at, index=has_names).encode()
+        for at in range(0, max(1, len(frame)), step)
+    )
+    options = replace(options, separator="\t", decimal=".", header=True, skip_lines=0)
+    options = replace(options, row_names=has_names or None)
+    contents = from_text(text, options, lambda n_bytes: require_memory(n_bytes, "Reading it"))
+    return replace(contents, format=kind)
 
 
 def open_table(
@@ -54,9 +86,11 @@ def from_text(
     by_number = (int(name[7:]) - 1 for name in named if re.fullmatch(r"column [0-9]{1,9}", name))
     keep_text |= {c - layout.offset for c in by_number if layout.offset <= c < layout.width}
     if options.row_names or (
-        header and (header[0] in ("", "X") or headings.is_id_heading(header[0]))
+        header and (header[0] in ("", "X", "x") or headings.is_id_heading(header[0]))
     ):
         keep_text.add(0)
+    if _is_plink(header):
+        keep_text |= set(range(len(_PLINK)))
     grid = read_grid(cells, layout, keep_text, afford)
     if not len(grid.values):
         raise InputError("It has no rows of values under its first line.")
@@ -64,6 +98,10 @@ def from_text(
     if grid.n_remarks:
         notes.append(f"Skipped {grid.n_remarks:,} line(s) in the table that start with #.")
     return _Table(grid, dialect, options, notable, notes).contents()
+
+
+def _is_plink(header: list[str]) -> bool:
+    return [name.lstrip("#") for name in header[: len(_PLINK)]] == _PLINK
 
 
 def _describes_rows(heading: str) -> bool:
@@ -134,6 +172,8 @@ class _Table:
         if texts is None or np.isnan(values).all() or headings.is_amount_heading(heading):
             return False
         steps = np.diff(np.clip(values, -1e300, 1e300))
+        if heading in ("X", "x") and any(re.fullmatch(r"0\d+", text) for text in texts[:5000]):
+            return len(self.header) > 1 and mostly_distinct(texts)  # No amount is written "001".
         if heading == "X":  # R gives this heading to row numbers that it has read back.
             return values[0] == 1 and len(values) > 3 and bool((steps == 1).all())
         if invited and is_whole(values):
@@ -148,6 +188,8 @@ class _Table:
             return 0 if self.options.row_names else None
         if grid.layout.header_is_short:
             return 0
+        if _is_plink(self.header):
+            return 1
         if not (self._is_named(0) or headings.is_label_heading(heading)) and self._first_is_names():
             return 0
         for column, texts in grid.texts.items():
@@ -171,50 +213,78 @@ class _Table:
         return real > len(words) / 2 and len(rows) * real / len(sample) > n_numbers
 
     def _annotation_columns(self, names: int | None) -> list[int]:
+        """Return the columns of text, and those of numbers that are named or are labels or ids."""
         grid, found = self.grid, []
         for column in sorted({*grid.texts, *self.notable} - {names}):
             heading = self.header[column]
-            if self._is_named(column) or headings.is_label_heading(heading):
-                found.append(column)
-            elif self._is_text(column):
-                if not (self._is_locus(heading) or _describes_rows(heading)):
-                    self._require_words(column)
-                found.append(column)
-            elif self._is_locus(heading) or (
-                (headings.is_plain_id(heading) or (column == 0 and headings.is_id_heading(heading)))
-                and not headings.is_amount_heading(heading)
-                and is_whole(grid.values[:, column])
-                and self.options.row_names is not False
+            if heading in (self.options.keep or ()) and not self._is_text(column):
+                continue
+            is_id = headings.is_plain_id(heading) or (
+                column == 0 and headings.is_id_heading(heading)
+            )
+            if (
+                self._is_named(column)
+                or self._is_text(column)
+                or headings.is_label_heading(heading)
+                or self._is_locus(heading)
+                or (column < len(_PLINK) and _is_plink(self.header))
+                or (
+                    is_id
+                    and not headings.is_amount_heading(heading)
+                    and is_whole(grid.values[:, column])
+                    and self.options.row_names is not False
+                )
             ):
                 found.append(column)
         return found
 
     def _is_locus(self, heading: str) -> bool:
         """Whether this is one of the columns of positions that featureCounts and others write."""
-        if not (headings.is_locus_heading(heading) or headings.is_extent_heading(heading)):
+        if not (headings.is_locus_heading(heading) or re.fullmatch(_EXTENT, heading.lower())):
             return False
         return any(headings.is_locus_heading(self.header[column]) for column in self.notable)
 
-    def _require_words(self, column: int) -> None:
-        if not self._mostly_words(column):
-            name = self._name(column)
-            cure = "Mend the cell, or leave it empty if missing. If the column is no measurement, "
-            if column == 0:
-                cure += f"take it as names with {option('row_names', True)}, or "
-            raise self.grid.word_error(column, f"{cure}set it aside with --exclude {quote(name)}.")
+    def _require_words(self, aside: list[int]) -> None:
+        """Refuse the columns that were set aside for a few words among their numbers."""
+        mixed = [
+            column
+            for column in aside
+            if self._is_text(column)
+            and not (self._is_named(column) or _describes_rows(heading := self.header[column]))
+            and not (self._is_locus(heading) or (column < len(_PLINK) and _is_plink(self.header)))
+            and not self._mostly_words(column)
+        ]
+        if not mixed:
+            return
+        cure = "Mend the cell, or leave it empty if missing. If the column is no measurement, "
+        if mixed[0] == 0:
+            cure += f"take it as names with {option('row_names', True)}, or "
+        cure += f"set it aside with --exclude {quote(self._name(mixed[0]))}."
+        error = self.grid.word_error(mixed[0], cure)
+        if len(mixed) > 1:
+            error = InputError(
+                f"{error} Words also stand among the numbers of "
+                f"{listing(map(self._name, mixed[1:]), 40)}. {option('columns')} takes only the "
+                "columns that match a pattern."
+            )
+        raise error
 
-    def _orient(self, rows: Side, columns: Side, heading: str, shape: tuple[int, int]) -> str:
+    def _orient(self, rows: Side, side: Side, heading: str, shape: tuple[int, int]) -> str:
         if self.options.samples != "auto":
             return self.options.samples
-        if settled := headings.from_names(rows.names, columns.names, heading):
+        if _is_plink(self.header) or channels.are_channels(side.names):
+            self.notes.append("Samples are in rows, as the columns' names show.")
+            return "rows"
+        text_rows = [texts[0] for texts in self.grid.layout.text_rows]
+        if settled := headings.from_names(rows.names, side.names, heading, text_rows):
             self.notes.append(f"Samples are in {settled[0]}, because {settled[1]}.")
             return settled[0]
         where = headings.by_shape(shape, rows.names, self.has_header)
         self.notes.append("Samples were taken to be in rows; no name says otherwise.")
         return where
 
-    def _annotate(self, rows: Side, columns: list[int]) -> None:
-        for column in columns:
+    def _annotate(self, rows: Side, aside: list[int]) -> None:
+        for column in aside:
             texts = self.grid.texts.get(column)
             plain = self.dialect.decimal == "." and not self.dialect.grouped
             if texts is not None and (plain or self._is_text(column)):
@@ -224,50 +294,71 @@ class _Table:
             rows.annotate(self._name(column), values)
 
     def contents(self) -> Contents:
-        grid = self.grid
+        grid, header = self.grid, as_names(self.header)
         names = self._names_column()
         aside = self._annotation_columns(names)
-        rows = Side(None if names is None else grid.texts[names])
-        is_value = np.ones(len(self.header), dtype=bool)
+        is_value = np.ones(len(header), dtype=bool)
         is_value[aside + ([] if names is None else [names])] = False
-        header = as_names(self.header)
         if self.has_header:
             unnamed = np.flatnonzero(is_value & (header == ""))
             is_value[unnamed] = ~np.isnan(grid.values[:, unnamed]).all(axis=0)
+        layout = columns.known_layout(grid, self.notes) if self.options.samples != "rows" else None
+        chosen = columns.matching(grid, self.options.columns) if self.options.columns else None
+        if layout is not None:
+            chosen = layout.values if chosen is None else chosen
+            names = names if self.options.row_names is not None else layout.names
+        if chosen is not None:
+            aside = sorted({*aside, *np.flatnonzero(is_value & ~chosen).tolist()} - {names})
+            is_value &= chosen
+        self._require_words([column for column in aside if chosen is None or chosen[column]])
         if not is_value.any():
             raise InputError(
-                f"It has no column of numbers. Its first row reads {listing(self._first_row())}. "
-                f"If that was cut wrongly, use {option('separator')}, {option('decimal')} or "
-                f"{option('skip_lines')}."
+                f"It has no column of numbers{' that matches' * (chosen is not None)}. Its first "
+                f"row reads {listing(self._first_row())}. If that was cut wrongly, use "
+                f"{option('separator')}, {option('decimal')} or {option('skip_lines')}."
             )
-        columns = Side(header[is_value] if self.has_header else None)
-        heading = "" if names is None else self.header[names]
-        samples_in = self._orient(rows, columns, heading, (len(grid.values), int(is_value.sum())))
-        if samples_in == "columns":
-            extents = [c for c in self.notable if headings.is_extent_heading(self.header[c])]
-            aside += [column for column in extents if is_value[column]]
-            is_value[extents] = False
+        rows = Side(None if names is None else grid.column_text(names))
+        samples_in = (
+            "columns"
+            if layout is not None
+            else self._orient(
+                rows,
+                Side(header[is_value] if self.has_header else None),
+                "" if names is None else header[names],
+                (len(grid.values), int(is_value.sum())),
+            )
+        )
         self._annotate(rows, aside)
         if aside:
             self.notes.append(
                 f"Set aside as annotations, not clustered: {listing(rows.annotations, 12)}."
             )
-        columns = self._column_axis(header, is_value, names)
+        if samples_in == "columns" and layout is None:
+            others = columns.describing(grid, is_value, self.options, self.notes)
+            self._annotate(rows, others)
+            is_value[others] = False
+        side = self._column_axis(header, is_value, names)
         values = grid.values if is_value.all() else np.compress(is_value, grid.values, axis=1)
         self._check_rows(values, rows)
-        return Contents(values, "table", samples_in, rows, columns, self.notes)
+        contents = Contents(values, "table", samples_in, rows, side, self.notes)
+        if layout is not None:
+            rows.left_out = layout.left_out
+            side.names = None if layout.one_sample and values.shape[1] == 1 else side.names
+        elif samples_in == "rows" and (self.options.channels or channels.are_channels(side.names)):
+            channels.as_events(contents, self.options)
+        return contents
 
     def _column_axis(self, header: np.ndarray, is_value: np.ndarray, names: int | None) -> Side:
-        columns = Side(header[is_value] if self.has_header else None)
+        side = Side(header[is_value] if self.has_header else None)
         for place, texts in enumerate(self.grid.layout.text_rows, start=2):
             name = (texts[names] if names is not None else "") or f"header {place}"
             cells = as_names(texts)[is_value]
-            columns.annotate(name, annotation(cells))
+            side.annotate(name, annotation(cells))
             self.notes.append(
                 f"A row of text under the header ({listing(cells[:3])}, ...) was set aside as "
                 f"the annotation {quote(name)}."
             )
-        return columns
+        return side
 
     def _check_rows(self, values: np.ndarray, rows: Side) -> None:
         """Warn of rows that may be headings or totals."""

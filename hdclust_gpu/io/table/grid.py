@@ -42,6 +42,13 @@ class Grid:
         self.values, self.lines = self.values[:count], self.lines[:count]
         self.texts = {column: texts[:count] for column, texts in self.texts.items()}
 
+    def column_text(self, column: int) -> np.ndarray:
+        return (
+            self.texts[column]
+            if column in self.texts
+            else _whole_column({}, self.values[:, column])
+        )
+
     def require_numbers(self) -> None:
         """Refuse the first word outside the layout's columns of text."""
         if self.words:

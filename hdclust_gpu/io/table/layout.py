@@ -128,6 +128,8 @@ class _Head:
         return (
             not self.cells.is_comment[row],
             sum(map(bool, names)),
+            # A line of units repeats itself, whatever stands in its first cell.
+            min(len(set(names)), len(names) // 2 + 1),
             is_id_heading(texts[0]),
             not (self.is_text[0] and is_label_heading(texts[0])),
             len(set(names)),
