@@ -91,6 +91,11 @@ def is_description(heading: str) -> bool:
     return bool(_DESCRIPTION.fullmatch(words) or _COMPANION.fullmatch(words))
 
 
+def is_class_name(name: str) -> bool:
+    """Whether a row or a vector is called as the samples' classes are."""
+    return bool(_CLASS_ROW.fullmatch(name)) or name.lower() in ("y", "gnd")
+
+
 def is_statistic(heading: str) -> bool:
     return bool(re.fullmatch(_STATISTIC, _words(heading)))
 

@@ -38,13 +38,17 @@ _HEEDED = {
     "matrix_market": _TENX_OPTIONS,
     "fcs": {"channels", "compensate", "keep"},
     "parquet": _FRAME_OPTIONS,
+    "rds": {*_FRAME_OPTIONS, "layer", "feature_type"},
+    "matlab": {"layer"},
 }
-_NEED_A_PLAIN_FILE = ("npy", "hdf5", "fcs", "parquet")
+_NEED_A_PLAIN_FILE = ("npy", "hdf5", "fcs", "parquet", "matlab")
 _AS_CSV = "Save the table as CSV"
 _READERS = {
     rb"\x93NUMPY": "npy",
     rb"\x89HDF\r\n": "hdf5",
     rb"FCS\d\.\d ": "fcs",
+    rb"RD[XAB]\d\r?\n|X\n\0\0\0|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\s+(131840|197888)": "rds",
+    rb"MATLAB \d\.\d MAT-file": "matlab",
     rb"PAR1\x15": "parquet",
     rb"ARROW1\0": "parquet",
     rb"(?i)\s*%%?MatrixMarket": "matrix_market",
@@ -56,8 +60,6 @@ _REFUSED = {
     rb"\x80[\x02-\x05]": "It is a Python pickle, which is never opened because it can run code. "
     f"{_AS_CSV} (DataFrame.to_csv), npy or h5ad.",
     rb"\xd0\xcf\x11\xe0": f"It is an old or password-protected Excel file. {_AS_CSV} or xlsx.",
-    rb"RD[XAB]\d\n|[XAB]\n\0\0\0": f"It is an R data file. {_AS_CSV} (write.csv) or h5ad.",
-    rb"MATLAB \d": f"It is a MATLAB file. {_AS_CSV} (writematrix).",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar": "It is a tar, zstd, 7z or rar "
     "archive. Unpack it and pass the file or folder inside.",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": f"It is a document or picture. {_AS_CSV}.",
@@ -68,6 +70,7 @@ _REFUSED = {
     rb"\^(DATABASE|SERIES|DATASET)": "It is a GEO SOFT file. Use the series matrix file instead.",
 }
 _BINARY_SUFFIXES = {".npy", ".npz", ".h5", ".h5ad", ".hdf5", ".fcs", ".xlsx", ".parquet"}
+_BINARY_SUFFIXES |= {".h5mu", ".rds", ".rda", ".rdata"}
 
 
 def _read_contents(path: Path, options: Options) -> Contents:

@@ -10,7 +10,7 @@ import numpy as np
 from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents
-from hdclust_gpu.io.headings import heading_kind
+from hdclust_gpu.io.headings import heading_kind, is_class_name, names_kind
 from hdclust_gpu.io.names import as_names, listing, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.stored import Stored
@@ -65,10 +65,26 @@ def plain_array(values: Any, kind: str, options: Options, name: str | None = Non
     return Contents(values, kind, "rows", notes=notes)
 
 
-def names_what(path: str) -> str | None:
+def _names_what(path: str) -> str | None:
     """Return "samples" or "features" if an array is called as their names are."""
     name = re.split(r"[/.]", path)[-1]
     return {"obs_names": "samples", "var_names": "features"}.get(name) or heading_kind(name)
+
+
+def by_vectors(shape: tuple[int, ...], vectors: dict[str, np.ndarray]) -> tuple[str, str] | None:
+    """Return where the samples are and why, if a vector of names or classes fits only one side."""
+    for name, values in vectors.items():
+        if shape.count(len(values)) != 1:
+            continue
+        kind = _names_what(name) or (values.dtype == object and names_kind(as_names(values)))
+        classes = 1 < len(set(values.tolist())) <= min(len(values) / 2, 50)
+        # Features have classes too, but seldom does the shorter side hold features.
+        if not kind and classes and (len(values) == min(shape) or is_class_name(name)):
+            kind = "samples"
+        if kind:
+            where = "rows" if (len(values) == shape[0]) == (kind == "samples") else "columns"
+            return where, f"{quote(name)} has an entry for each of the {kind}"
+    return None
 
 
 def attach_vectors(
@@ -78,13 +94,17 @@ def attach_vectors(
     sides = list(zip((contents.rows, contents.columns), contents.values.shape, strict=True))
     samples, features = sides if contents.samples_in == "rows" else sides[::-1]
     for name, length in lengths.items():
-        kind = names_what(name)
+        kind = _names_what(name)
         choices = [features, samples] if kind == "features" else [samples, features]
         if (side := next((side for side, size in choices if size == length), None)) is None:
             continue
         values = load(name)
         is_text = values.dtype.kind not in "biuf"
-        values = as_names(values) if is_text else values
+        values = (
+            as_names(values)
+            if values.dtype.kind in "SU" or bytes in map(type, values[:1])
+            else values
+        )
         distinct = len(set(values.tolist())) == length
         invited = kind is not None and side is choices[0][0] and (is_text or distinct)
         if side.names is None and (invited or (is_text and distinct)):
