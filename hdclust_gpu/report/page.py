@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report import tables, words
-from hdclust_gpu.report.colours import PALETTE
+from hdclust_gpu.report.groups import PALETTE, groups_of, is_divided
 from hdclust_gpu.report.methods import describe_methods
 from hdclust_gpu.report.text import count, feature_names, plain
 
 if TYPE_CHECKING:
     from jinja2 import Environment
 
-_CLUSTERS_ON_CARD = 12
+_GROUPS_ON_CARD = 12
 
 
 def _import_matplotlib() -> None:
@@ -62,14 +62,16 @@ def _templates() -> "Environment":
 def render_card(findings: Findings) -> str:
     """Return the answer, the cautions and the largest clusters as a small piece of HTML."""
     screening = findings.task == "screen"
+    groups = groups_of(findings, "cluster" if findings.n_clusters > 1 else "subcluster")
     return (
         _templates()
         .get_template("card.html")
         .render(
             found=findings,
             answer=words.answer(findings),
-            clusters=[] if screening else tables.cluster_rows(findings, _CLUSTERS_ON_CARD),
-            n_hidden=max(0, findings.n_clusters - _CLUSTERS_ON_CARD),
+            level=groups.level,
+            rows=[] if screening else tables.group_rows(findings, groups.level, _GROUPS_ON_CARD),
+            n_hidden=max(0, len(groups.sizes) - _GROUPS_ON_CARD),
             top_features=tables.feature_rows(findings) if screening else [],
         )
     )
@@ -79,12 +81,12 @@ def _sections(findings: Findings, pictures: Collection[str]) -> dict[str, str]:
     """Return the sections that have something to show, in order, with their short titles."""
     sections = [
         ("samples", "Samples", True),
-        ("heatmap", "Heat map", "heatmap" in pictures),
-        ("scores", "Scores", "scores" in pictures),
-        ("histograms", "Histograms", "histogram 0" in pictures),
         ("splits", "Tests", bool(findings.tests)),
         ("names", "Names", bool(findings.cluster_names)),
-        ("comparison", "Comparison", any(name.startswith("embedding ") for name in pictures)),
+        ("heatmap", "Markers" if "dotplot" in pictures else "Heat map", "heatmap" in pictures),
+        ("scores", "Scores", "scores" in pictures),
+        ("histograms", "Histograms", "histogram 0" in pictures),
+        ("comparison", "Comparison", bool(words.label_columns(findings))),
         ("methods", "Methods", True),
     ]
     if findings.task == "screen":
@@ -95,11 +97,12 @@ def _sections(findings: Findings, pictures: Collection[str]) -> dict[str, str]:
 def render(findings: Findings) -> str:
     """Return the whole report as HTML, to be written as UTF-8."""
     _import_matplotlib()
-    from hdclust_gpu.report.plots.features import MAX_HEATMAP_CLUSTERS, MAX_HEATMAP_SAMPLES
+    from hdclust_gpu.report.plots import features, tree
     from hdclust_gpu.report.svg import N_HISTOGRAMS, draw_all
 
     pictures = draw_all(findings)
     paragraph, references = describe_methods(findings)
+    columns = words.label_columns(findings)
     return (
         _templates()
         .get_template("report.html")
@@ -109,18 +112,25 @@ def render(findings: Findings) -> str:
             name=(findings.record.get("input") or {}).get("name"),
             method=words.METHOD_NAMES[findings.method],
             selecting=words.selects_features(findings),
-            label_columns=words.LABEL_COLUMNS,
+            label_columns=columns,
+            headline=words.headline(findings),
             answer=words.answer(findings),
             pictures=pictures,
+            notes=tables.sample_notes(findings, list(columns)),
             sections=_sections(findings, pictures),
             histograms=feature_names(findings, findings.sketch.features[:N_HISTOGRAMS]),
-            clusters=tables.cluster_rows(findings),
-            n_hidden=max(0, findings.n_clusters - tables.MAX_CLUSTERS),
+            clusters=tables.group_rows(findings),
+            subclusters=tables.group_rows(findings, "subcluster") if is_divided(findings) else [],
             top_features=tables.feature_rows(findings),
+            has_zeros="dotplot" in pictures and features.has_zeros(findings),
+            n_boundaries=len(tree.with_histograms(findings)),
             limits={
-                "samples": MAX_HEATMAP_SAMPLES,
-                "clusters": MAX_HEATMAP_CLUSTERS,
+                "samples": features.MAX_HEATMAP_SAMPLES,
+                "groups": features.MAX_GROUPS,
+                "rows": tables.MAX_GROUPS,
+                "tests": tables.MAX_TESTS,
                 "colours": len(PALETTE),
+                "boundaries": tree.MAX_BOUNDARIES,
             },
             splits=tables.split_rows(findings),
             record=tables.record_rows(findings),

@@ -2,8 +2,8 @@
 
 import base64
 import io
+import itertools
 import threading
-import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,18 +11,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from hdclust_gpu.findings import Findings
-from hdclust_gpu.report.colours import INK, MUTED
+from hdclust_gpu.report.groups import INK, MUTED, Level, is_divided
 from hdclust_gpu.report.plots import features, samples, tree
-from hdclust_gpu.report.plots.canvas import Size
-from hdclust_gpu.report.words import LABEL_COLUMNS, scored_features
+from hdclust_gpu.report.plots.canvas import Size, inches, room_below
+from hdclust_gpu.report.words import label_columns, scored_features
 
 N_HISTOGRAMS = 6
+#: Few samples give a neighbour map little to go by, so their principal components are shown too.
+_FEW_SAMPLES = 500
 _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "font.family": "DejaVu Sans",
@@ -44,11 +46,12 @@ _SETTINGS_LOCK = threading.Lock()
 
 @dataclass(frozen=True)
 class Picture:
-    """An image as a data address, with its size in CSS pixels."""
+    """An image as a data address, with its size and the places of its samples in CSS pixels."""
 
     source: str
     width: int
     height: int
+    points: np.ndarray | None
 
 
 @contextmanager
@@ -63,68 +66,87 @@ def _page_style() -> Iterator[None]:
             yield
 
 
-def _inches(texts: list[Text]) -> float:
-    """Estimate the width of the widest text. Measuring it would take a layout pass."""
-
-    def ems(character: str) -> float:
-        if character in "MWmw@%" or unicodedata.east_asian_width(character) in "WF":
-            return 1.0
-        return 0.72 if character.isupper() else 0.62
-
-    widths = (sum(map(ems, text.get_text())) * float(text.get_fontsize()) for text in texts)
-    return max(widths, default=0.0) / 72
-
-
 def _fit(figure: Figure, ax: Axes, size: Size) -> None:
-    """Leave room for the labels, the legend and the colour bar."""
-    left = 0.14 + _inches(ax.get_yticklabels()) + 0.24 * bool(ax.get_ylabel())
-    bottom = 0.06 + 0.22 * bool(len(ax.get_xticks())) + 0.24 * bool(ax.get_xlabel())
-    right, top = 0.75 if ax.child_axes else 0.18, 0.28 if ax.get_title("left") else 0.18
-    legend = ax.get_legend()
+    """Leave room for the labels and the colour bar. A legend beside a map widens the figure."""
+    left = 0.14 + inches(ax.get_yticklabels()) + 0.24 * bool(ax.get_ylabel())
+    bottom = 0.06 + room_below(ax) + 0.24 * bool(ax.get_xlabel())
+    right, top = 0.18, 0.28 if ax.get_title("left") else 0.12
+    legend, width = ax.get_legend(), size.width
+    if ax.child_axes:
+        right = 1.1 if legend else 0.75
+    inner = max(0.2 * width, width - left - right)
     if legend and not len(ax.get_xticks()):
-        right = 0.35 + _inches(legend.get_texts())
+        width += 0.2 + inches(legend.get_texts())
     height = size.axes_height(ax)
     total = height + bottom + top
-    figure.set_size_inches(size.width, total)
-    width = max(0.2, 1 - (left + right) / size.width)
-    ax.set_position((left / size.width, bottom / total, width, height / total))
+    figure.set_size_inches(width, total)
+    ax.set_position((left / width, bottom / total, inner / width, height / total))
 
 
-def _draw(plot: Callable[..., Axes], size: Size, findings: Findings, **options: Any) -> Picture:
+def _draw(
+    plot: Callable[..., Axes],
+    size: Size,
+    findings: Findings,
+    points: np.ndarray | None = None,
+    **options: Any,
+) -> Picture:
     figure = Figure(dpi=144, frameon=False)  # The resolution of dense point clouds.
     ax = plot(findings, figure.add_axes((0, 0, 1, 1)), **options)
     _fit(figure, ax, size)
     file = io.BytesIO()
     FigureCanvasSVG(figure).print_svg(file, metadata=_NO_METADATA)
     svg = file.getvalue().replace(b"</style>", _FONT + b"</style>", 1)
-    width, height = (round(96 * inches) for inches in figure.get_size_inches())
-    return Picture("data:image/svg+xml;base64," + base64.b64encode(svg).decode(), width, height)
+    width, height = (round(96 * length) for length in figure.get_size_inches())
+    if points is not None:
+        shares = (ax.transData + figure.transFigure.inverted()).transform(points)
+        points = np.rint(shares * [width, -height] + [0, height]).astype(int)
+    source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+    return Picture(source, width, height, points)
 
 
 def draw_all(findings: Findings) -> dict[str, Picture]:
     """Draw every figure that the findings allow, by the name that the page knows it by."""
-    pictures = {}
-    n_kept = len(findings.sketch.features)
+    pictures: dict[str, Picture] = {}
+    sketch, columns = findings.sketch, label_columns(findings)
+    levels: list[Level] = ["subcluster"] if is_divided(findings) else []
+    if findings.labels.min() < findings.labels.max():
+        levels.insert(0, "cluster")
+
+    def draw(name: str, plot: Callable[..., Axes], size: Size, **options: Any) -> None:
+        pictures[name] = _draw(plot, size, findings, **options)
+
     with _page_style():
-        pictures["embedding"] = _draw(samples.embedding, samples.EMBEDDING, findings)
-        if n_kept:
-            pictures["heatmap"] = _draw(features.heatmap, features.HEATMAP, findings)
-        if len(scored_features(findings)):
-            pictures["scores"] = _draw(features.scores, features.scores_size(findings), findings)
-        for rank in range(min(n_kept, N_HISTOGRAMS)):
-            pictures[f"histogram {rank}"] = _draw(
-                features.histogram, features.HISTOGRAM, findings, feature=rank
-            )
+        for column in [*(levels or ["cluster"]), *columns]:
+            draw(f"map {column}", samples.tsne, samples.MAP, points=sketch.tsne, column=column)
+        if len(sketch.samples) <= _FEW_SAMPLES:
+            points, column = samples.principal_places(findings)[0], (levels or ["cluster"])[-1]
+            draw("embedding", samples.embedding, samples.MAP, points=points, column=column)
+        if n_boundaries := len(tree.with_histograms(findings)):
+            draw("boundaries", tree.boundaries, tree.boundaries_size(n_boundaries))
         if findings.tests:
-            pictures["splits"] = _draw(tree.splits, tree.SPLITS, findings)
-        for column in LABEL_COLUMNS:
-            if column in findings.samples and findings.samples[column].notna().any():
-                pictures[f"embedding {column}"] = _draw(
-                    samples.embedding, samples.EMBEDDING, findings, column=column
-                )
-                if findings.labels.min() < findings.labels.max():
-                    size = samples.comparison_size(findings)
-                    pictures[f"comparison {column}"] = _draw(
-                        samples.comparison, size, findings, column=column
-                    )
+            draw("splits", tree.splits, tree.SPLITS)
+        if len(sketch.features):
+            draw("heatmap", features.heatmap, features.HEATMAP)
+            if findings.n_subclusters > 1:
+                draw("dotplot", features.dotplot, features.dotplot_size(findings))
+        if len(scored_features(findings)):
+            draw("scores", features.scores, features.scores_size(findings))
+        for rank in range(min(len(sketch.features), N_HISTOGRAMS)):
+            draw(f"histogram {rank}", features.histogram, features.HISTOGRAM, feature=rank)
+        for column, level in itertools.product(columns, levels[-1:]):
+            options = {"column": column, "level": level}
+            draw(
+                f"comparison {column}",
+                samples.comparison,
+                samples.comparison_size(findings, level),
+                **options,
+            )
+        for column, level in itertools.product({"batch", "file"} & set(columns), levels):
+            draw(
+                f"composition {column} {level}",
+                samples.composition,
+                samples.COMPOSITION,
+                column=column,
+                level=level,
+            )
     return pictures

@@ -1,83 +1,114 @@
 """The rows of the page's tables, as plain text that the template escapes."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from hdclust_gpu.findings import Findings, Split
-from hdclust_gpu.report.colours import colour, ink_on
-from hdclust_gpu.report.text import cluster_set, count, feature_names, plain, probability, series
+from hdclust_gpu.report.groups import Groups, Level, colour, groups_of, ink_on
+from hdclust_gpu.report.text import (
+    cluster_set,
+    count,
+    feature_names,
+    p_equals,
+    plain,
+    probability,
+    series,
+    span,
+    subcluster_set,
+)
 from hdclust_gpu.report.words import (
     best_features,
-    cluster_sizes,
-    marker_positions,
+    divides,
+    least_pvalue,
+    markers_of,
     sides,
     unclustered,
 )
 
-MAX_CLUSTERS = 200
+MAX_GROUPS = 200
 #: Of a larger tree, the tests nearest the root are shown.
 MAX_TESTS = 64
-_N_MARKERS = 5
+_N_MARKERS = 4
 _N_TOP_FEATURES = 10
 
 
 @dataclass(frozen=True)
-class ClusterRow:
-    """`markers` holds names with their effects."""
-
+class Badge:
     title: str
     colour: str
     ink: str
+
+
+@dataclass(frozen=True)
+class GroupRow:
+    """`markers` holds names with their effects and q-values, and `parts` the subclusters."""
+
+    badge: Badge
     size: int
     share: str
-    markers: list[tuple[str, float]]
+    markers: list[tuple[str, float, str]]
     name: str
     confidence: str
+    home: Badge
+    parts: list[str]
 
 
-def _few(names: list[str]) -> list[str]:
-    """Keep fewer names where they are long, as gene identifiers are."""
-    return names[: 3 if sum(map(len, names)) > 55 else _N_MARKERS]
+def _badge(title: str, look: int) -> Badge:
+    return Badge(title, colour(look), ink_on(look))
 
 
-def _markers(findings: Findings, most: int) -> dict[int, list[tuple[str, float]]]:
-    markers = findings.markers
-    if markers.empty:
-        return {}
-    positions, effects = marker_positions(findings), markers["effect"].to_numpy()
-    found = {}
-    for cluster, rows in markers.groupby("cluster").indices.items():
-        if cluster < most:
-            names = _few(feature_names(findings, positions[rows[:_N_MARKERS]]))
-            found[cluster] = list(zip(names, effects[rows], strict=False))
-    return found
+def _markers(
+    findings: Findings, groups: Groups, most: int
+) -> dict[int, list[tuple[str, float, str]]]:
+    markers = markers_of(findings, groups)
+    markers = markers[markers["group"] < most].groupby("group").head(_N_MARKERS)
+    qvalues = [
+        "" if math.isnan(q) else p_equals(q, 1e-4, "q")
+        for q in markers.get("qvalue", markers["effect"] * np.nan)
+    ]
+    cells = list(
+        zip(feature_names(findings, markers["position"]), markers["effect"], qvalues, strict=True)
+    )
+    return {
+        group: [cells[row] for row in rows]
+        for group, rows in markers.groupby("group").indices.items()
+    }
 
 
-def cluster_rows(findings: Findings, most: int = MAX_CLUSTERS) -> list[ClusterRow]:
-    """Describe the `most` largest clusters, and then the noise."""
-    samples, markers = findings.samples, _markers(findings, most)
-    sizes = dict(enumerate(cluster_sizes(findings)[:most].tolist()))
-    if n_noise := int((findings.labels < 0).sum()):
+def group_rows(
+    findings: Findings, level: Level = "cluster", most: int = MAX_GROUPS
+) -> list[GroupRow]:
+    """Describe the `most` largest groups, cluster by cluster, and then the noise."""
+    samples, groups = findings.samples, groups_of(findings, level)
+    markers, finer = _markers(findings, groups, most), groups_of(findings, "subcluster")
+    sizes = {group: int(groups.sizes[group]) for group in groups.largest(most).tolist()}
+    if n_noise := len(samples) - int(groups.sizes.sum()):
         sizes[-1] = n_noise
-    names, confidence = dict(enumerate(findings.cluster_names)), {}
-    if "confidence" in samples:
-        confidence = samples.groupby("cluster")["confidence"].mean().to_dict()
-    return [
-        ClusterRow(
-            unclustered(findings) if cluster < 0 else str(cluster),
-            colour(cluster),
-            ink_on(cluster),
+    names, confidence = {}, {}
+    if groups.level == "cluster":
+        names = dict(enumerate(findings.cluster_names))
+        if "confidence" in samples:
+            confidence = samples.groupby("cluster")["confidence"].mean().to_dict()
+    rows = []
+    for group, size in sizes.items():
+        home = groups.homes[group] if group >= 0 else -1
+        parts = np.flatnonzero(finer.homes == home)
+        row = GroupRow(
+            _badge(unclustered(findings) if group < 0 else groups.name(group), groups.looks[group]),
             size,
             f"{size / len(samples):.1%}" if size >= 0.001 * len(samples) else "< 0.1%",
-            markers.get(cluster, []),
-            plain(names.get(cluster, ""), 600),
-            f"{confidence[cluster]:.2f}" if cluster in confidence else "",
+            markers.get(group, []),
+            plain(names.get(group, ""), 600),
+            f"{confidence[group]:.2f}" if group in confidence else "",
+            _badge(str(home), home),
+            [finer.name(part) for part in parts] if len(parts) > 1 else [],
         )
-        for cluster, size in sizes.items()
-    ]
+        rows.append(row)
+    return rows
 
 
 def feature_rows(findings: Findings) -> list[dict[str, Any]]:
@@ -90,6 +121,7 @@ def feature_rows(findings: Findings) -> list[dict[str, Any]]:
             "identifier": "" if plain(row["feature"], 60) == name else plain(row["feature"], 60),
             "score": f"{row['score']:#.3g}",
             "pvalue": probability(row.get("pvalue", math.nan)),
+            "qvalue": probability(row.get("qvalue", math.nan), 1e-4),
             "selected": row["selected"],
         }
         for name, row in zip(feature_names(findings, positions, 60), rows, strict=True)
@@ -98,45 +130,53 @@ def feature_rows(findings: Findings) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Row:
-    """A group of samples. `parent` is a row number, and `split` is None for a bare cluster."""
+    """A group of samples in the tree of tests.
+
+    `parent` is a row number, `split` is None for a group that was not tested, and `look` is None
+    for one that is neither a cluster nor a subcluster.
+    """
 
     parent: int
     depth: int
-    clusters: tuple[int, ...]
+    title: str
     size: int
+    look: int | None
     split: Split | None
 
-    @property
-    def title(self) -> str:
-        if self.parent < 0:
-            return "All samples"
-        if len(self.clusters) > 4:
-            return count(len(self.clusters), "cluster")
-        return f"Cluster{'s' * (len(self.clusters) > 1)} {cluster_set(self.clusters)}"
+
+def _title(members: list[int], groups: Groups) -> tuple[str, int | None]:
+    """Name a set of subclusters, by its cluster where it is a whole one, and give its look."""
+    clusters = np.unique(groups.homes[members]).tolist()
+    if len(clusters) > 4:
+        return count(len(clusters), "cluster"), None
+    if len(clusters) > 1:
+        return f"Clusters {cluster_set(clusters)}", None
+    if len(members) == (groups.homes == clusters[0]).sum():
+        return f"Cluster {clusters[0]}", clusters[0]
+    return subcluster_set(members), groups.looks[members[0]] if len(members) == 1 else None
 
 
 def outline(findings: Findings) -> list[Row]:
     """List the groups depth first, so that each stands above its parts."""
-    tests, sizes = findings.tests, cluster_sizes(findings)
-    depths = {-1: -1}
+    tests = [split.with_subclusters() for split in findings.tests]
+    groups, depths = groups_of(findings, "subcluster"), {-1: -1}
     for place, split in enumerate(tests):
         depths[place] = depths[split.parent] + 1
-    below: dict[int, dict[frozenset[int], int]] = defaultdict(dict)
-    for place in sorted(range(len(tests)), key=depths.__getitem__)[:MAX_TESTS]:
-        split = tests[place]
-        below[split.parent][frozenset(split.left + split.right)] = place
+    nearest = sorted(range(len(tests)), key=lambda place: (not tests[place].right, depths[place]))
+    # Of two tests of one group, the one that divides it has the last word.
+    shown = sorted((tests[place] for place in nearest[:MAX_TESTS]), key=divides)
+    test_of = {frozenset(s.left_subclusters + s.right_subclusters): s for s in shown}
 
     rows: list[Row] = []
-    waiting: list[tuple[int, int, frozenset[int], int | None]]
-    waiting = [(-1, 0, clusters, place) for clusters, place in below[-1].items()]
+    waiting = [(-1, 0, frozenset(range(len(groups.sizes))))] * bool(len(groups.sizes))
     while waiting:
-        parent, depth, clusters, found = waiting.pop()
-        members = tuple(sorted(clusters))
-        test = None if found is None else tests[found]
-        rows.append(Row(parent, depth, members, int(sizes[list(members)].sum()), test))
-        if found is not None and tests[found].right:
-            for side in map(frozenset, (tests[found].right, tests[found].left)):
-                waiting.append((len(rows) - 1, depth + 1, side, below[found].get(side)))
+        parent, depth, members = waiting.pop()
+        title, look = _title(sorted(members), groups)
+        test, size = test_of.get(members), int(groups.sizes[list(members)].sum())
+        rows.append(Row(parent, depth, title if depth else "All samples", size, look, test))
+        if test and divides(test):
+            for side in (test.right_subclusters, test.left_subclusters):
+                waiting.append((len(rows) - 1, depth + 1, frozenset(side)))
     return rows
 
 
@@ -144,25 +184,46 @@ def split_rows(findings: Findings) -> list[dict[str, Any]]:
     """Describe the tests in the order of the figure."""
     return [
         {
-            "sides": sides(split),
+            "sides": sides(split)
+            if divides(split) or row.parent < 0
+            else f"within {row.title.lower()}",
             "sizes": " | ".join(f"{size:,}" for size in split.sizes if size),
             "verdict": split.verdict,
             "statistic": ""
             if math.isnan(split.statistic)
             else f"{round(split.statistic, 3) + 0.0:.3g}",
-            "pvalue": probability(split.pvalue),
+            "pvalue": probability(split.pvalue, least_pvalue(split)),
             "cutoff": probability(split.cutoff),
+            "separation": span([split.separation], 1),
+            "stability": span([split.stability], 2),
             "test": split.test if split.n_tested else "",
             "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
             "n_replicates": len(split.null_distribution),
-            "fitted": split.null_distribution.size
-            and split.pvalue < 0.99 / (split.null_distribution.size + 1),
-            "features": ", ".join(_few(feature_names(findings, split.features[:_N_MARKERS])))
-            * bool(split.right or split.verdict == "gradient"),
+            "fitted": split.pvalue <= split.cutoff < least_pvalue(split),
+            "features": ", ".join(feature_names(findings, split.features[:_N_MARKERS]))
+            * (divides(split) or split.verdict == "gradient"),
         }
-        for split in (row.split for row in outline(findings))
-        if split is not None
+        for row in outline(findings)
+        if (split := row.split) is not None
     ]
+
+
+def sample_notes(findings: Findings, columns: list[str]) -> list[str]:
+    """Say of each sample of the sketch what a reader wants to know who points at it."""
+    rows = findings.samples.iloc[findings.sketch.samples]
+    cells = [[plain(name, 36) for name in rows["sample"]]]
+    if findings.labels.min() < findings.labels.max():
+        cells.append([f"cluster {c}" if c >= 0 else unclustered(findings) for c in rows["cluster"]])
+    if (finer := groups_of(findings, "subcluster")).level == "subcluster":
+        cells.append([finer.name(group) if group >= 0 else "" for group in rows["subcluster"]])
+    for column in columns:
+        cells.append(
+            [
+                plain(v, 20) if known else ""
+                for v, known in zip(rows[column], rows[column].notna(), strict=True)
+            ]
+        )
+    return [" \u00b7 ".join(filter(None, sample)) for sample in zip(*cells, strict=True)]
 
 
 def _value(value: Any) -> str:

@@ -49,24 +49,39 @@ def percent(share: float) -> str:
     return "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
 
 
-def probability(value: float) -> str:
-    """Write a p-value or cutoff to two figures. No test here resolves the far tail."""
+def probability(value: float, least: float = 1e-15) -> str:
+    """Write a p-value or cutoff to two figures, or a bound for one below `least`."""
     if math.isnan(value):
         return ""
-    if value < 1e-15:
-        return "< 1e-15"
-    return f"{value:.2g}" if value >= 1e-4 else f"{value:.1e}".replace("e-0", "e-")
+    if value < least * (1 - 1e-9):
+        step = 10.0 ** (math.floor(math.log10(least)) - 1)
+        return f"< {probability(math.ceil(least / step - 1e-9) * step, 0)}"
+    if value >= 1e-4 or not value:
+        return f"{value:.2g}"
+    return f"{value:.1e}".replace("e-0", "e-").replace(".0e", "e")
 
 
-def p_equals(value: float) -> str:
-    """Write "p = 0.003" or "p < 1e-15"."""
-    text = probability(value)
-    return f"p {text}" if text.startswith("<") else f"p = {text}"
+def p_equals(value: float, least: float = 1e-15, letter: str = "p") -> str:
+    """Write "p = 0.003", or "p < 0.001" for a value below `least`."""
+    return f"{letter} {'= ' * bool(value >= least * (1 - 1e-9))}{probability(value, least)}"
+
+
+def span(values: Iterable[float], digits: int) -> str:
+    """Write "2.5" or "2.5 to 4.0"; nothing if no value is known."""
+    known = sorted(value for value in values if not math.isnan(value))
+    ends = ("over 99" if v > 99 else f"{v:.{digits}f}" for v in known[:1] + known[-1:])
+    return " to ".join(dict.fromkeys(ends))
 
 
 def cluster_set(clusters: Sequence[int], most: int = 4) -> str:
     """Write "2", "0+3" or "12 clusters"."""
     return "+".join(map(str, clusters)) if len(clusters) <= most else f"{len(clusters)} clusters"
+
+
+def subcluster_set(subclusters: Sequence[int], most: int = 3) -> str:
+    """Write "s2", "s0+s3" or "12 subclusters"."""
+    names = [f"s{subcluster}" for subcluster in subclusters]
+    return "+".join(names) if len(names) <= most else f"{len(names)} subclusters"
 
 
 def feature_names(findings: Findings, positions: Iterable[int], most: int = 30) -> list[str]:

@@ -1,11 +1,13 @@
 """The answer in a few plain lines, for the terminal, the notebook and the top of the page."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from hdclust_gpu.findings import Findings, Split
+from hdclust_gpu.labels import adjusted_rand
+from hdclust_gpu.report.groups import Groups, groups_of, is_divided
 from hdclust_gpu.report.text import (
     cluster_set,
     count,
@@ -15,9 +17,12 @@ from hdclust_gpu.report.text import (
     plain,
     probability,
     series,
+    span,
+    subcluster_set,
 )
 
 METHOD_NAMES = {
+    "hierarchy": "Hierarchy",
     "rotation": "Divisive search with a rotation test",
     "ifpca": "IF-PCA",
     "cosci": "COSCI",
@@ -34,7 +39,7 @@ TOLD_K = ("ifpca", "cosci")
 #: The methods that select features. The others cluster on all that they are given.
 SELECTING = ("rotation", "scamp", *TOLD_K)
 #: The columns of `samples` that clusters are compared with, and what the page calls them.
-LABEL_COLUMNS = {"given": "given cluster", "known": "known class", "batch": "batch"}
+LABEL_COLUMNS = {"given": "given cluster", "known": "known class", "batch": "batch", "file": "file"}
 _UNTESTING = ("scamp", "spc", "isspc")
 _N_NAMES = 5
 _LITTLE_POWER = "SigClust on all features has little power when few features carry the signal"
@@ -42,10 +47,22 @@ _LITTLE_POWER = "SigClust on all features has little power when few features car
 
 def answer(findings: Findings) -> list[str]:
     """Say what was found, the headline first. The lines are plain text, not markup."""
-    if findings.task == "screen":
-        return _screening(findings)
-    parts = _headline, _merges, _support, _gradient, _subsample, _features, _doubt, _agreement
-    return [line for part in parts if (line := part(findings))]
+    claim, detail = headline(findings)
+    parts = (
+        _merges,
+        _support,
+        _confounded,
+        _subclusters,
+        _gradient,
+        _subsample,
+        _features,
+        _doubt,
+        _agreement,
+    )
+    lines = (
+        _screening(findings) if findings.task == "screen" else [part(findings) for part in parts]
+    )
+    return [f"{claim} ({detail})." if detail else f"{claim}.", *filter(None, lines)]
 
 
 def cluster_sizes(findings: Findings) -> np.ndarray:
@@ -61,6 +78,8 @@ def selects_features(findings: Findings) -> bool:
 def scored_features(findings: Findings) -> np.ndarray:
     """Return the positions of the features that were not left out, by falling score."""
     scores = findings.features["score"].to_numpy(float)
+    if not scores.any():  # One group has nothing to separate.
+        return np.empty(0, dtype=int)
     used = np.flatnonzero(np.isfinite(scores) & (findings.features["reason"] == "").to_numpy(bool))
     return used[np.argsort(-scores[used], kind="stable")]
 
@@ -71,21 +90,41 @@ def best_features(findings: Findings) -> np.ndarray:
     return scored[np.argsort(~findings.features["selected"].to_numpy(bool)[scored], kind="stable")]
 
 
-def marker_positions(findings: Findings) -> np.ndarray:
-    """Return the position in `features` of each row of `markers`."""
+def label_columns(findings: Findings) -> dict[str, str]:
+    """Return those of `LABEL_COLUMNS` that hold labels. Batches that are the files count once."""
+    samples = findings.samples
+    held = {
+        name: noun
+        for name, noun in LABEL_COLUMNS.items()
+        if name in samples and samples[name].notna().any()
+    }
+    if "batch" in held and "file" in held and (samples["batch"] == samples["file"]).all():
+        del held["batch"]
+    return held
+
+
+def score_name(findings: Findings) -> str:
+    return "Separation score" if findings.score == "separation" else f"{findings.score} score"
+
+
+def markers_of(findings: Findings, groups: Groups) -> pd.DataFrame:
+    """Return the groups' leading markers, with the columns `group` and `position`."""
+    markers = findings.markers if groups.level == "cluster" else findings.subcluster_markers
     names = findings.features["feature"]
     first = pd.Series(np.arange(len(names)), index=names)[~names.duplicated().to_numpy()]
-    return first.loc[findings.markers["feature"]].to_numpy()
+    positions = first.loc[markers["feature"]].to_numpy()
+    return markers.assign(group=markers[groups.level], position=positions)
 
 
-def leading_features(findings: Findings) -> list[int]:
-    """Return the features that tell the clusters apart, taking each cluster's in turn."""
-    positions, clusters = marker_positions(findings), findings.markers["cluster"].to_numpy()
-    share = cluster_sizes(findings)[clusters] / len(findings.samples)
+def _leading_features(markers: pd.DataFrame, groups: Groups) -> list[int]:
+    """Return the features that clearly tell the groups apart, taking each group's in turn."""
+    effects = markers["effect"].abs().to_numpy()
+    share = groups.sizes[markers["group"]] / len(groups.labels)
     # The correlation with membership, by which a stray sample's marker does not come first.
-    strength = findings.markers["effect"].abs().to_numpy() * np.sqrt(share * (1 - share))
-    turn = findings.markers.groupby("cluster").cumcount().to_numpy()
-    return list(dict.fromkeys(positions[np.lexsort((-strength, turn))].tolist()))
+    strength = effects * np.sqrt(share * (1 - share))
+    order = np.lexsort((-strength, markers.groupby("group").cumcount().to_numpy()))
+    clear = order[strength[order] >= strength.max() / 4]
+    return list(dict.fromkeys(markers["position"].to_numpy()[clear].tolist()))
 
 
 def unclustered(findings: Findings) -> str:
@@ -93,11 +132,54 @@ def unclustered(findings: Findings) -> str:
     return {"scamp": "uncertain", "audit": "unlabelled"}.get(findings.method, "noise")
 
 
+def divides(split: Split) -> bool:
+    """Tell whether the split is a boundary, between clusters or between subclusters."""
+    return bool(split.right or split.right_subclusters)
+
+
 def sides(split: Split) -> str:
-    """Name a split by its clusters."""
-    if not split.right:
-        return f"within {cluster_set(split.left)}"
-    return f"{cluster_set(split.left)} vs {cluster_set(split.right)}"
+    """Name a split by its clusters or, within one, by its subclusters."""
+    if split.right:
+        return f"{cluster_set(split.left)} vs {cluster_set(split.right)}"
+    if split.right_subclusters:
+        return " vs ".join(map(subcluster_set, (split.left_subclusters, split.right_subclusters)))
+    return f"within {cluster_set(split.left)}"
+
+
+def least_pvalue(split: Split) -> float:
+    """Return the smallest p-value that the test can vouch for."""
+    n_replicates = len(split.null_distribution)
+    return float(
+        split.details.get("least_pvalue", 1 / (n_replicates + 1) if n_replicates else 1e-15)
+    )
+
+
+def _p(split: Split) -> str:
+    return p_equals(split.pvalue, least_pvalue(split))
+
+
+def verdict_of(split: Split) -> str:
+    """Write the verdict with its p-value, if there is one."""
+    return split.verdict if np.isnan(split.pvalue) else f"{split.verdict}, {_p(split)}"
+
+
+def measures(splits: Sequence[Split]) -> str:
+    """Write the separation and the stability of some boundaries, as far as they are known."""
+    separation = span((split.separation for split in splits), 1)
+    stability = span((split.stability for split in splits), 2)
+    parts = (
+        f"separation {separation} SD" * bool(separation),
+        f"stability {stability}" * bool(stability),
+    )
+    return ", ".join(filter(None, parts))
+
+
+def _aside(*parts: str) -> str:
+    return f" ({'; '.join(filter(None, parts))})" * any(parts)
+
+
+def _is_sigclust(split: Split) -> bool:
+    return "covariance" in split.details
 
 
 def _listed(findings: Findings, positions: Iterable[int]) -> str:
@@ -107,49 +189,64 @@ def _listed(findings: Findings, positions: Iterable[int]) -> str:
     return f"feature{'s' * (len(names) > 1)} " * numbered + series(names)
 
 
-def _screening(findings: Findings) -> list[str]:
-    features = findings.features
-    n_selected = int(features["selected"].sum())
-    scored = count(len(features), "feature")
+def _leading_scores(findings: Findings) -> str:
+    n_selected = int(findings.features["selected"].sum())
     top = best_features(findings)[: min(n_selected or _N_NAMES, _N_NAMES)]
-    names = _listed(findings, top)
+    return f"Highest scores: {_listed(findings, top)}."
+
+
+def _screening(findings: Findings) -> list[str]:
+    doubt = "Nothing was clustered. A high score hints at groups in a feature but is no proof."
+    return [_leading_scores(findings), doubt * bool(findings.features["selected"].any())]
+
+
+def _selection(findings: Findings) -> tuple[str, str]:
+    n_selected = int(findings.features["selected"].sum())
+    scored, score = count(len(findings.features), "feature"), score_name(findings)
     if not n_selected:
-        return [
-            f"No feature is selected by the {findings.score} score, among {scored}.",
-            f"Highest scores: {names}.",
-        ]
-    least = "" if findings.threshold is None else f" (at least {findings.threshold:.3g})"
-    return [
-        f"{n_selected:,} of {scored} {'is' if n_selected == 1 else 'are'} selected by the "
-        f"{findings.score} score{least}.",
-        f"Highest scores: {names}.",
-        "Nothing was clustered. A high score hints at groups in a feature but is no proof.",
-    ]
+        return f"No feature is selected by the {score}, among {scored}", ""
+    return (
+        f"{n_selected:,} of {scored} {'is' if n_selected == 1 else 'are'} selected by the {score}",
+        "" if findings.threshold is None else f"at least {findings.threshold:.3g}",
+    )
 
 
-def _headline(findings: Findings) -> str:
+def _sizes(sizes: np.ndarray) -> str:
+    if len(sizes) <= 8:
+        return f"sizes {series(f'{size:,}' for size in sizes)}"
+    if sizes.min() == sizes.max():
+        return f"each of size {sizes[0]:,}"
+    return f"sizes from {sizes.min():,} to {sizes.max():,}, median {np.median(sizes):,.0f}"
+
+
+def headline(findings: Findings) -> tuple[str, str]:
+    """Return the answer's claim, and the detail that follows it in brackets, if any."""
+    if findings.task == "screen":
+        return _selection(findings)
     sizes, samples = cluster_sizes(findings), count(len(findings.samples), "sample")
+    finer = f", with {findings.n_subclusters:,} subclusters" * is_divided(findings)
+    if len(sizes) > 1:
+        return (
+            f"{len(sizes):,} clusters among {samples}{_as_asked(findings)}{finer}",
+            "cluster " * bool(finer) + _sizes(sizes),
+        )
     if len(sizes) == 0:
-        return f"No cluster: all {samples} are {unclustered(findings)}."
-    if len(sizes) == 1:
-        if sizes[0] < len(findings.samples):
-            return f"One cluster, of {sizes[0]:,} of the {samples}."
-        if findings.tests and all(_was_tested(split) for split in findings.tests):
-            if findings.task == "test":
-                return f"One cluster: the test does not support dividing the {samples} as given."
-            return f"One cluster: no evidence of separate groups among the {samples}."
-        return f"One cluster, of all {samples}."
-    if len(sizes) > 8 and sizes.min() == sizes.max():
-        spread = f"each of size {sizes[0]:,}"
-    elif len(sizes) <= 8:
-        spread = f"sizes {series(f'{size:,}' for size in sizes)}"
-    else:
-        spread = f"sizes from {sizes.min():,} to {sizes.max():,}, median {np.median(sizes):,.0f}"
-    return f"{len(sizes):,} clusters among {samples}{_as_asked(findings)} ({spread})."
+        return f"No cluster: all {samples} are {unclustered(findings)}", ""
+    if finer:
+        return f"One cluster of {count(sizes[0], 'sample')}{finer}", _sizes(
+            groups_of(findings, "subcluster").sizes
+        )
+    if sizes[0] < len(findings.samples):
+        return f"One cluster, of {sizes[0]:,} of the {samples}", ""
+    if not findings.tests or not all(map(_was_tested, findings.tests)):
+        return f"One cluster, of all {samples}", ""
+    if findings.task == "test":
+        return f"One cluster: the test does not support dividing the {samples} as given", ""
+    return f"One cluster: no evidence of separate groups among the {samples}", ""
 
 
 def _as_asked(findings: Findings) -> str:
-    if findings.method not in TOLD_K:
+    if findings.record["settings"].get("n_clusters") is None:
         return ""
     supported = [split.verdict == "significant" for split in findings.tests if split.right]
     if all(supported):
@@ -179,11 +276,11 @@ def _merges(findings: Findings) -> str:
     if not merged:
         return f"All {len(pairs):,} given clusters are kept."
     rest = f"; and {count(len(merged) - 3, 'more group')}" if len(merged) > 3 else ""
+    advice = " A search of its own, 'hdclust run' with the same --labels, has more power."
     return (
         f"The {len(pairs):,} given clusters became {findings.n_clusters:,}. Merged for lack of "
-        f"evidence that they differ: {'; '.join(merged[:3])}{rest}. A search of its own, "
-        "'hdclust run' with the same --labels, has more power."
-    )
+        f"evidence that they are separate: {'; '.join(merged[:3])}{rest}."
+    ) + advice * any(map(_is_sigclust, findings.tests))
 
 
 def _test_names(splits: list[Split]) -> str:
@@ -198,58 +295,105 @@ def _support(findings: Findings) -> str:
         return ""
     made = [split for split in findings.tests if split.right]
     if not made:
-        return _no_split(findings)
+        return "" if is_divided(findings) else _no_split(findings.tests[0])
     good = [split for split in made if split.verdict == "significant"]
     if len(good) < len(made):
         return _weak_support(made, good)
-    weakest = max(good, key=lambda split: split.pvalue)
-    worst = p_equals(weakest.pvalue)
-    if weakest.pvalue == 1 / (len(weakest.null_distribution) + 1):
-        worst = f"p at most {probability(weakest.pvalue)}, beyond every replicate"
+    weakest = max(good, key=lambda split: (max(split.pvalue, least_pvalue(split)), split.pvalue))
     if len(good) == 1:
-        return f"The split is significant ({worst}; {good[0].test})."
-    every = "Both splits" if len(good) == 2 else f"All {len(good)} splits"
-    return f"{every} are significant (the weakest has {worst}; {_test_names(good)})."
+        claim = f"the boundary is significant{_aside(_p(weakest), measures(good), weakest.test)}."
+    else:
+        every = "both" if len(good) == 2 else f"all {len(good)}"
+        evidence = _aside(f"the weakest has {_p(weakest)}", measures(good) or _test_names(good))
+        claim = f"{every} boundaries are significant{evidence}."
+    # SigClust rejects one Gaussian, which a skewed or flat continuum can do as well.
+    return (
+        claim[0].upper() + claim[1:]
+        if _is_sigclust(weakest)
+        else f"The clusters are separate: {claim}"
+    )
 
 
-def _no_split(findings: Findings) -> str:
-    root = findings.tests[0]
+def _against_cutoff(split: Split) -> str:
+    return f"{_p(split)}, cutoff {probability(split.cutoff)}" * (not np.isnan(split.pvalue))
+
+
+def _no_split(root: Split) -> str:
     if root.verdict == "too small":
         return "There are too few samples to test for groups."
     if root.verdict == "not tested":
         return "Nothing was tested, since the samples hardly differ."
-    which = "first" if "SigClust" in root.test else "best"
-    limit = _LITTLE_POWER if "SigClust" in root.test else "Small or weak groups can go unseen"
+    if root.verdict != "not significant":
+        return ""
+    which = "first" if _is_sigclust(root) else "best"
+    limit = _LITTLE_POWER if _is_sigclust(root) else "Small or weak groups can go unseen"
     return (
-        f"The {which} split is not significant ({p_equals(root.pvalue)}, cutoff "
-        f"{probability(root.cutoff)}; {root.test}). {limit}."
+        f"The {which} split is not significant{_aside(_against_cutoff(root), root.test)}. {limit}."
     )
 
 
 def _weak_support(made: list[Split], good: list[Split]) -> str:
-    weak = [
-        f"{sides(split)} ({p_equals(split.pvalue)}, cutoff {probability(split.cutoff)})"
-        if _was_tested(split)
-        else f"{sides(split)} (too few samples to test)"
-        for split in made
-        if split.verdict != "significant"
+    overlapping = [split for split in made if split.verdict in ("overlapping", "gradient")]
+    failed = [
+        split for split in made if split.verdict == "not significant" or not _was_tested(split)
     ]
-    if len(made) == 1:
-        line = f"The split is not supported: {weak[0]}."
-    else:
-        share = "No split is significant"
-        if good:
-            share = (
-                f"{len(good)} of the {len(made)} splits {'are' if good[1:] else 'is'} significant"
-            )
-        line = f"{share}. Not supported: {series(weak, 3)}."
-    if any(split.verdict == "not significant" and "SigClust" in split.test for split in made):
-        line += f" {_LITTLE_POWER}, so such a split is unproven rather than refuted."
-    return line
+    sentences = []
+    if good:
+        verb = "are" if len(good) > 1 else "is"
+        share = f"{len(good)} of the {len(made)} boundaries {verb} significant"
+        sentences.append(f"{share}{_aside(measures(good))}.")
+    elif overlapping or failed:
+        sentences.append(
+            "No boundary is significant." if made[1:] else "The boundary is not significant."
+        )
+    if overlapping:
+        named = series(map(sides, overlapping), 3)
+        evidence = _aside(measures(overlapping))
+        sentences.append(f"These overlap, and may be parts of a continuum: {named}{evidence}.")
+    if failed:
+        reasons = (
+            sides(split)
+            + _aside(_against_cutoff(split) if _was_tested(split) else "too few samples to test")
+            for split in failed
+        )
+        sentences.append(f"Not supported: {series(reasons, 3)}.")
+    if any(_is_sigclust(split) and _was_tested(split) for split in failed):
+        sentences.append(f"{_LITTLE_POWER}, so such a split is unproven rather than refuted.")
+    return " ".join(sentences)
+
+
+def _confounded(findings: Findings) -> str:
+    boundaries = [split for split in findings.tests if divides(split)]
+    confounded = [split for split in boundaries if split.verdict == "confounded"]
+    if not confounded:
+        return ""
+    where = f" at {series(map(sides, confounded), 3)}" * (len(confounded) < len(boundaries))
+    return (
+        f"Types and batches cannot be told apart{where} (confounded): the sides share no batch, "
+        "so their difference may be a batch effect."
+    )
+
+
+def _subclusters(findings: Findings) -> str:
+    if not is_divided(findings):
+        return ""
+    inner = [split for split in findings.tests if split.right_subclusters and not split.right]
+    overlap = f"subclusters overlap and may be parts of a continuum{_aside(measures(inner))}."
+    if findings.n_clusters == 1:
+        return f"No groups were shown to be separate. The {overlap}"
+    homes = groups_of(findings, "subcluster").homes
+    divided = np.flatnonzero(np.bincount(homes) > 1)
+    names = [series((f"s{s}" for s in np.flatnonzero(homes == c)), 5) for c in divided[:3]]
+    parts = [f"Cluster {divided[0]} holds subclusters {names[0]}"]
+    parts += [f"cluster {c} holds {held}" for c, held in zip(divided[1:], names[1:], strict=False)]
+    rest = f"; and so on for {count(len(divided) - 3, 'more cluster')}" * (len(divided) > 3)
+    return f"{'; '.join(parts)}{rest}. Within a cluster, the {overlap}"
 
 
 def _gradient(findings: Findings) -> str:
-    clusters = sorted(c for s in findings.tests if s.verdict == "gradient" for c in s.left)
+    divided = {split.left for split in findings.tests if divides(split) and not split.right}
+    whole = (split for split in findings.tests if not divides(split) and split.left not in divided)
+    clusters = sorted({c for split in whole if split.verdict == "gradient" for c in split.left})
     if not clusters:
         return ""
     which = "each of clusters" if len(clusters) > 1 else "cluster"
@@ -274,19 +418,29 @@ def _subsample(findings: Findings) -> str:
 
 
 def _features(findings: Findings) -> str:
-    if findings.n_clusters < 2 or findings.markers.empty:
+    groups = groups_of(findings, "cluster" if findings.n_clusters > 1 else "subcluster")
+    markers = markers_of(findings, groups)
+    if len(groups.sizes) < 2 or markers.empty:
         return ""
-    selected = findings.features["selected"]
-    effects = findings.markers["effect"].abs()
-    clear = set(marker_positions(findings)[effects >= effects.max() / 4].tolist())
-    leading = [feature for feature in leading_features(findings) if feature in clear]
-    if selects_features(findings):
+    selected, leading = findings.features["selected"], _leading_features(markers, groups)
+    by_qvalue = findings.score == "separation"
+    if by_qvalue or selects_features(findings):
         leading = [feature for feature in leading if selected.iloc[feature]] or leading
     differ = f"differ most in {_listed(findings, leading[:_N_NAMES])}."
-    if not selects_features(findings) or selected.all() or not selected.any():
-        return f"The clusters {differ}"
-    how = {"scamp": "rest on", "rotation": "are carried by"}.get(findings.method, "were made from")
-    return f"The clusters {how} {selected.sum():,} of {len(selected):,} features, and {differ}"
+    share = f"{selected.sum():,} of {count(len(selected), 'feature')}"
+    if by_qvalue and findings.features["qvalue"].notna().any():
+        verb = "is a marker" if selected.sum() == 1 else "are markers"
+        return f"{share} {verb} (q at most 0.05). The {groups.level}s {differ}"
+    if by_qvalue or not selects_features(findings) or selected.all() or not selected.any():
+        return f"The {groups.level}s {differ}"
+    how = (
+        "rest on"
+        if findings.cluster_names
+        else "were made from"
+        if findings.threshold
+        else "are carried by"
+    )
+    return f"The clusters {how} {share}, and {differ}"
 
 
 def _doubt(findings: Findings) -> str:
@@ -307,7 +461,12 @@ def _agreement(findings: Findings) -> str:
         return ""
     compared = agreement["n_compared"]
     some = f" on the {compared:,} samples that have one" * (compared < len(findings.samples))
+    index = f"{round(agreement['ari'], 2) + 0.0:.2f}"
+    if is_divided(findings):
+        classes = pd.factorize(findings.samples["known"])[0]
+        finer = adjusted_rand(classes[classes >= 0], findings.subclusters[classes >= 0])
+        index += f" for clusters and {round(finer, 2) + 0.0:.2f} for subclusters"
     return (
-        f"Agreement with the known classes{some}: adjusted Rand index "
-        f"{round(agreement['ari'], 2) + 0.0:.2f} (1 is perfect, 0 is chance)."
+        f"Agreement with the known classes{some}: adjusted Rand index {index} "
+        "(1 is perfect, 0 is chance)."
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.findings import Findings, Sketch, Split
+from hdclust_gpu.pipeline.sketch import _some_samples
 
 SIGCLUST = "SigClust on all features"
 ROTATION = "rotation test and valley test"
@@ -29,7 +30,7 @@ def split(left, right, pvalue=0.001, *, parent=-1, test=SIGCLUST, sizes=(30, 20)
         "statistic": 0.6 if pvalue <= 0.05 else 0.8,
         "n_tested": sum(sizes),
         "null_distribution": np.random.default_rng(0).normal(0.8, 0.02, 200),
-        "details": {"covariance": "soft"},
+        "details": {"covariance": "soft"} if test == SIGCLUST else {},
         **fields,
     }
     return Split(parent, left, right, sizes, test=test, pvalue=pvalue, cutoff=0.05, **fields)
@@ -56,14 +57,20 @@ def findings(sizes=(30, 20, 10), n_features=50, *, n_noise=0, method="rotation",
     rng, k = np.random.default_rng(0), len(sizes)
     labels = rng.permutation(np.repeat(np.arange(-1, k), [n_noise, *sizes]))
     names = np.array([f"g{j}" for j in range(n_features)], dtype=object)
-    kept, shown = np.arange(min(len(labels), 5000)), np.arange(min(n_features, 60))
+    kept, shown = _some_samples(labels, 0), np.arange(min(n_features, 60))
     values = rng.normal(size=(len(kept), len(shown))) + 4 * (
         labels[kept, None] == shown % max(k, 1)
     )
     vectors, singular, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
     points = np.pad(vectors * singular, ((0, 0), (0, 1)))[:, :2]
+    # A stand-in for the map, whose own tests are elsewhere: the clusters on a spiral.
+    turn = labels[kept] + 1.0
+    places = 7 * turn**0.5 * np.array([np.cos(2.4 * turn), np.sin(2.4 * turn)])
+    places = places.T + rng.normal(size=(len(kept), 2))
     scores = np.sort(rng.gamma(4, 0.2, n_features))[::-1]
-    markers = [(c, names[j % n_features], 2.0) for c in range(k) for j in (c, c + k)] * (k > 1)
+    markers = [(c, names[j % n_features], 2.0, np.nan) for c in range(k) for j in (c, c + k)] * (
+        k > 1
+    )
     test = ROTATION if method == "rotation" else SIGCLUST
     made = Findings(
         task="run",
@@ -71,32 +78,99 @@ def findings(sizes=(30, 20, 10), n_features=50, *, n_noise=0, method="rotation",
         samples=pd.DataFrame({"sample": np.arange(len(labels)).astype(str), "cluster": labels}),
         features=pd.DataFrame(
             {"feature": names, "score": scores, "selected": np.arange(n_features) < 6, "reason": ""}
-        ),
+        ).assign(qvalue=np.nan),
         score="KS",
         threshold=None if method == "rotation" else scores[:6].min(),
         tests=() if method in ("scamp", "spc", "isspc", "ks") else chain(sizes, test),
-        markers=pd.DataFrame(markers, columns=["cluster", "feature", "effect"]),
+        markers=pd.DataFrame(markers, columns=["cluster", "feature", "effect", "qvalue"]),
         cluster_names=(),
         steps=("Took log2(1 + x) of the values.",),
         cautions=(),
         record={
-            "settings": {"alpha": 0.05, "options": {}},
+            "settings": {
+                "alpha": 0.05,
+                "n_clusters": k if method == "ifpca" else None,
+                "options": {},
+            },
             "transform": {"kind": "log"},
             "seed": 0,
             "input": None,
             "details": {},
         },
-        sketch=Sketch(kept, shown, values, points),
+        sketch=Sketch(kept, shown, values, points, saved_tsne=places),
     )
     return replace(made, **fields)
 
 
+def hierarchy(sizes=(40, 30, 20, 10), homes=(0, 1, 0, 2), verdicts=(), n_features=50):
+    """Subcluster s has `sizes[s]` samples and lies in cluster `homes[s]`.
+
+    Clusters are peeled off one at a time, and so are the subclusters of each. `verdicts` replace
+    those of the first boundaries.
+    """
+    flat, homes, tests = findings(sizes, n_features), np.array(homes), []
+    verdicts, rng = list(verdicts), np.random.default_rng(0)
+
+    def divide(members, parent):
+        apart = len(set(homes[members])) > 1
+        left = members[homes[members] == homes[members].min()] if apart else members[:1]
+        right = np.setdiff1d(members, left)
+        if not len(right):
+            return
+        n_left, n_right = (int(np.take(sizes, side).sum()) for side in (left, right))
+        separation = 7.0 + len(tests) if apart else 2.5
+        edges = np.linspace(-3, separation + 3, 31)
+        counts = [
+            np.histogram(rng.normal(*side), edges)[0]
+            for side in ((0, 1, n_left), (separation, 1, n_right))
+        ]
+        clusters = [tuple(np.unique(homes[side]).tolist()) for side in (left, right)]
+        tests.append(
+            split(
+                clusters[0],
+                clusters[1] * apart,
+                4e-10,
+                parent=parent,
+                test=ROTATION,
+                sizes=(n_left, n_right),
+                verdict=verdicts.pop(0) if verdicts else "significant" if apart else "overlapping",
+                null_distribution=rng.normal(0.8, 0.02, 19),
+                left_subclusters=tuple(left.tolist()),
+                right_subclusters=tuple(right.tolist()),
+                separation=separation,
+                stability=1.0 if apart else 0.8,
+                histogram=np.array([(edges[1:] + edges[:-1]) / 2, *counts]),
+            )
+        )
+        place = len(tests) - 1
+        divide(left, place)
+        divide(right, place)
+
+    divide(np.arange(len(sizes)), -1)
+    markers = flat.markers.assign(qvalue=np.resize([1e-9, 0.012], len(flat.markers)))
+    coarse = markers.assign(cluster=homes[markers["cluster"]]).sort_values("cluster", kind="stable")
+    made = replace(
+        flat,
+        samples=flat.samples.assign(cluster=homes[flat.labels], subcluster=flat.labels),
+        features=flat.features.assign(qvalue=np.where(flat.features["selected"], 0.001, 0.5)),
+        score="separation",
+        tests=tuple(tests),
+        markers=coarse[: len(coarse) * bool(homes.any())],
+    )
+    vars(made)["subcluster_markers"] = markers.rename(columns={"cluster": "subcluster"})
+    return made
+
+
 def with_columns(found, **columns):
-    return replace(found, samples=found.samples.assign(**columns))
+    made = replace(found, samples=found.samples.assign(**columns))
+    vars(made).update({k: v for k, v in vars(found).items() if k == "subcluster_markers"})
+    return made
 
 
 def with_record(found, **entries):
-    return replace(found, record=found.record | entries)
+    made = replace(found, record=found.record | entries)
+    vars(made).update({k: v for k, v in vars(found).items() if k == "subcluster_markers"})
+    return made
 
 
 def awkward():
@@ -104,7 +178,9 @@ def awkward():
     names = np.array(AWKWARD_NAMES, dtype=object)
     found = findings(n_features=len(names), method="ifpca")
     labels = pd.Series(names[np.arange(len(found.labels)) % len(names)], dtype=object)
-    found = with_columns(found, known=labels, given=labels, confidence=0.5)
+    found = with_columns(
+        found, sample=labels, known=labels, given=labels, file=labels, confidence=0.5
+    )
     found = with_record(found, input={"name": names[0]}, agreement={"ari": 0.5, "n_compared": 60})
     renamed = dict(zip(found.features["feature"], names, strict=True))
     return replace(
@@ -117,11 +193,13 @@ def awkward():
     )
 
 
-def large():
-    """Over 100,000 samples in 35 clusters, with 30,000 features."""
-    sizes = [int(20_000 * 0.8**cluster) + 5 for cluster in range(35)]
-    found = findings(sizes, 30_000, method="shc", n_noise=500)
-    return with_columns(found, known=found.labels // 2)
+def large(scale=20_000):
+    """Over 100,000 samples in 25 clusters and 40 subclusters, from 12 files."""
+    sizes = [int(scale * 0.82**subcluster) + 5 for subcluster in range(40)]
+    found = hierarchy(sizes, np.r_[:25, :15], n_features=30_000)
+    tubes = np.array([f"tube {number}" for number in range(12)], dtype=object)
+    files = tubes[np.random.default_rng(0).binomial(11, 0.3 + 0.1 * (found.labels % 5))]
+    return with_columns(found, known=found.labels // 2, file=files)
 
 
 def one_cluster(pvalue=0.4, **fields):

@@ -1,3 +1,4 @@
+import io
 import os
 import re
 import shutil
@@ -9,22 +10,26 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
+import numpy as np
 import pytest
+from matplotlib.colors import to_hex
+from matplotlib.image import imread
 
 from hdclust_gpu.findings import Split
+from hdclust_gpu.report.groups import PALETTE
 from hdclust_gpu.report.page import render, render_card
 from hdclust_gpu.report.words import answer
 from tests.report import made
 
-BASICS = ["samples", "heatmap", "scores", "histograms"]
+FEATURES = ["heatmap", "scores", "histograms"]
 UNTESTED = (Split(-1, (0,), (), (3, 0), "too small", "none"),)
 #: How each page's findings are made, its sections before the methods, and its number of figures.
 CASES = {
-    "awkward": (made.awkward, [*BASICS, "splits", "names", "comparison"], 14),
-    "large": (made.large, [*BASICS, "splits", "comparison"], 12),
-    "tiny": (lambda: made.findings((3,), 1, tests=UNTESTED), [*BASICS, "splits"], 5),
-    "noise": (lambda: made.findings((), 2, n_noise=50, method="spc"), BASICS, 5),
-    "screening": (lambda: made.screening(n_features=2), [*BASICS[2:], *BASICS[:2]], 5),
+    "awkward": (made.awkward, ["samples", "splits", "names", *FEATURES, "comparison"], 19),
+    "large": (made.large, ["samples", "splits", *FEATURES, "comparison"], 19),
+    "tiny": (lambda: made.findings((3,), 1, tests=UNTESTED), ["samples", "splits", *FEATURES], 6),
+    "noise": (lambda: made.findings((), 2, n_noise=50, method="spc"), ["samples", *FEATURES], 6),
+    "screening": (lambda: made.screening(n_features=2), [*FEATURES[1:], "samples", "heatmap"], 6),
 }
 #: For each image, the share of its pixels that are neither blank nor white.
 INKED = """() => [...document.images].map(image => {
@@ -85,6 +90,30 @@ def test_in_a_browser(case, pages, browser, tmp_path):
     assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
 
 
+def test_a_point_names_its_sample_on_every_map(browser):
+    found = made.hierarchy((12, 9, 6), (0, 1, 0), n_features=1)
+    found = made.with_columns(found, known=np.array(["T", "B", "NK"])[found.subclusters])
+    found.sketch.tsne[5] = 40, 40  # Alone in the upper right corner.
+    cluster, subcluster = found.labels[5], found.subclusters[5]
+    with browser.new_context(offline=True, java_script_enabled=False) as context:
+        page = context.new_page()
+        page.set_content(render(found))
+        note = f"5 \u00b7 cluster {cluster} \u00b7 s{subcluster} \u00b7 {found.samples.known[5]}"
+        point = page.locator("#on-map .point").nth(5)
+        assert point.text_content() == note
+        x, y = (int(point.locator("circle").get_attribute(name)) for name in ("cx", "cy"))
+        maps = page.locator('.fit:has(use[href="#on-map"])').all()
+        assert len(maps) == 3
+        for picture in maps:
+            page.mouse.move(0, 0)
+            before = imread(io.BytesIO(picture.screenshot()))[..., :3]
+            scale = before.shape[1] / int(picture.locator("img").get_attribute("width"))
+            assert to_hex(before[round(y * scale), round(x * scale)]).upper() in PALETTE
+            picture.hover(position={"x": x * scale, "y": y * scale})
+            changed = (imread(io.BytesIO(picture.screenshot()))[..., :3] != before).any(axis=2)
+            assert changed.any(axis=0).sum() > 60  # Wider than the ring: the note is shown.
+
+
 def test_names_stay_text_in_the_page_and_its_figures(pages):
     html = pages["awkward"]
     assert "<script" not in html
@@ -101,8 +130,8 @@ def test_names_stay_text_in_the_page_and_its_figures(pages):
 
 
 def test_a_large_result_gives_a_small_page(pages):
-    assert len(pages["large"]) < 1_500_000
-    assert "5,000 of 100,618 are drawn" in pages["large"]
+    assert len(pages["large"]) < 3_000_000
+    assert f"5,000 of {len(made.large().labels):,} are drawn" in pages["large"]
 
 
 def test_the_users_style_neither_reaches_the_page_nor_is_changed(pages):
@@ -143,4 +172,6 @@ def test_card_is_small_and_escaped():
     many = render_card(made.findings([5] * 100))
     assert "and 88 smaller clusters" in many
     assert len(many) < 5000
+    assert "s0, s2</td>" in render_card(made.hierarchy())
+    assert "(+2.0, q = 0.012)" in render_card(made.hierarchy())
     assert "KS score</th>" in render_card(made.screening())

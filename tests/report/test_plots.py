@@ -9,11 +9,11 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import hdclust_gpu as hd
-from hdclust_gpu.report.colours import NOISE, PALETTE
+from hdclust_gpu.report.groups import NOISE, SAFE, groups_of
 from hdclust_gpu.report.tables import MAX_TESTS, outline
 from tests.report import made
 
-OF_A_RESULT = [name for name in hd.plots.__all__ if name != "dendrogram"]
+OF_A_RESULT = [name for name in hd.plots.__all__ if name not in ("dendrogram", "boundaries")]
 
 
 @pytest.fixture
@@ -32,12 +32,13 @@ def test_each_figure_makes_its_own_axes_and_keeps_names_as_text(name):
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
-    options = {"histogram": {"feature": "$x_$"}, "embedding": {"column": "known"}}.get(name, {})
+    known = {"column": "known"}
+    options = {"histogram": {"feature": "$x_$"}, "embedding": known, "tsne": known}.get(name, {})
     figure = getattr(hd.plots, name)(made.awkward(), **options).figure
     figure.savefig(io.BytesIO(), dpi=30)  # As mathematics, "$x_$" would raise here.
     plt.close(figure)
     texts = [text.get_text() for text in figure.findobj(matplotlib.text.Text)]
-    assert ("Cluster 2 (10)" if name == "splits" else "$x_$") in texts
+    assert {"splits": "Cluster 2 (10)", "composition": "$x_$ (6)"}.get(name, "$x_$") in texts
 
 
 def test_embedding_puts_each_cluster_at_its_points(ax):
@@ -47,6 +48,64 @@ def test_embedding_puts_each_cluster_at_its_points(ax):
         expected = found.sketch.embedding[found.labels == cluster]
         np.testing.assert_array_equal(line.get_xydata(), expected)
     assert [line.get_label() for line in ax.lines] == ["noise", "0", "1", "2"]
+
+
+def test_map_numbers_forty_subclusters_without_overlap(ax):
+    found = made.large(200)
+    hd.plots.tsne(found, ax, column="subcluster")
+    for line in ax.lines:
+        members = found.subclusters == int(line.get_label()[1:])
+        np.testing.assert_array_equal(line.get_xydata(), found.sketch.tsne[members])
+    assert {text.get_text() for text in ax.texts} == {f"s{number}" for number in range(40)}
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_a_clusters_largest_subcluster_keeps_its_colour():
+    groups = groups_of(made.hierarchy(), "subcluster")
+    assert groups.looks.tolist() == [0, 1, 3, 2, -1]
+    assert groups.largest(4).tolist() == [0, 2, 1, 3]
+
+
+def test_dots_show_the_mean_and_the_share_detected(ax):
+    found = made.hierarchy(n_features=4)
+    values = found.sketch.values
+    values[:] = values.clip(0)
+    dots = hd.plots.dotplot(found, ax).collections[0]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["g0", "g2", "g1", "g3"]
+    assert [text.get_text() for text in ax.get_yticklabels()] == [
+        "0 / s0",
+        "0 / s2",
+        "1 / s1",
+        "2 / s3",
+    ]
+    parts = [values[found.subclusters == group][:, [0, 2, 1, 3]] for group in (0, 2, 1, 3)]
+    shares = np.array([(part > 0).mean(axis=0) for part in parts])
+    means = np.array([part.mean(axis=0) for part in parts])
+    np.testing.assert_allclose(dots.get_sizes() / dots.get_sizes().max(), shares.ravel())
+    scaled = (means - means.min(axis=0)) / np.ptp(means, axis=0)
+    np.testing.assert_allclose(dots.get_array(), scaled.ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize(("sizes", "power"), [((400, 200), 1), ((4000, 40), 0.5)])
+def test_a_boundary_shows_both_sides_even_a_rare_one(ax, sizes, power):
+    found = made.hierarchy(sizes, (0, 1))
+    hd.plots.boundaries(found, ax, split=0)
+    drawn = np.array([0.9 - path.vertices[1:60:2, 1] for path in ax.collections[0].get_paths()])
+    counts = found.tests[0].histogram[1:]
+    np.testing.assert_allclose(drawn / drawn.max(), (counts / counts.max()) ** power, atol=1e-12)
+    texts = [text.get_text() for text in ax.texts]
+    assert texts[:3] == ["0 vs 1", "significant, p < 0.05", "separation 7.0 SD, stability 1.00"]
+    assert ("root scale" in texts) == (power < 1)
+
+
+def test_composition_gives_each_files_shares_in_the_order_of_names(ax):
+    found = made.findings((30, 20), n_noise=10, method="spc")
+    files = np.where(found.labels == 0, "tube 2", "tube 10").astype(object)
+    files[np.flatnonzero(found.labels == 1)[:10]] = "tube 2"
+    bars = hd.plots.composition(made.with_columns(found, file=files), ax).collections[0]
+    assert [text.get_text() for text in ax.get_yticklabels()] == ["tube 2 (40)", "tube 10 (20)"]
+    assert [area(bar) / 0.8 for bar in bars.get_paths()] == pytest.approx([75, 25, 50, 50])
 
 
 def test_a_far_point_is_drawn_at_the_edge_and_said_to_be(ax):
@@ -123,6 +182,8 @@ def test_outline_lists_each_group_above_its_parts():
         (2, "Cluster 1", 20),
         (2, "Cluster 2", 10),
     ]
+    titles = [row.title for row in outline(made.hierarchy())]
+    assert titles[1:5] == ["Cluster 0", "s0", "s2", "Clusters 1+2"]
     deep = outline(made.findings([2] * 300))
     assert sum(row.split is not None for row in deep) == MAX_TESTS
 
@@ -150,6 +211,11 @@ def test_dendrogram_matches_scipy_and_marks_the_verdicts(ax):
         ("embedding", made.findings(), {"column": "colour"}, "must be one of"),
         ("histogram", made.findings(), {"feature": "absent"}, "'g0', 'g1'"),
         ("splits", replace(made.findings(), tests=()), {}, "no test"),
+        ("boundaries", made.findings(), {}, "no boundary with a histogram"),
+        ("boundaries", made.hierarchy(), {"split": 7}, r"\(0, 1 and 2\), but it is 7"),
+        ("dotplot", made.one_cluster(), {}, "has 1 cluster"),
+        ("dotplot", made.findings(), {"level": "type"}, "must be one of"),
+        ("composition", made.findings(), {}, "no 'batch' labels"),
         ("dendrogram", made.findings(), {}, "SHC"),
     ],
 )
@@ -167,7 +233,7 @@ def test_what_cannot_be_drawn_is_refused_with_the_reason(name, given, options, m
     ],
 )
 def test_colours_stay_apart_for_the_colour_blind(vision):
-    linear = np.array([to_rgb(colour) for colour in (*PALETTE, NOISE)]) ** 2.2
+    linear = np.array([to_rgb(colour) for colour in (*SAFE, NOISE)]) ** 2.2
     seen = (linear @ np.transpose(vision)).clip(0, 1)
     to_xyz = [[0.434, 0.376, 0.190], [0.213, 0.715, 0.072], [0.018, 0.109, 0.873]]
     x, y, z = np.cbrt(to_xyz @ seen.T)

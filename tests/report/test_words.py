@@ -18,9 +18,67 @@ def said(found):
 def test_clusters_with_their_sizes_support_and_features():
     assert answer(made.findings()) == [
         "3 clusters among 60 samples (sizes 30, 20 and 10).",
-        "Both splits are significant (the weakest has p = 0.001; rotation test and valley test).",
+        "The clusters are separate: both boundaries are significant (the weakest has p < 0.005; "
+        "rotation test and valley test).",
         "The clusters are carried by 6 of 50 features, and differ most in g0, g1, g2, g3 and g4.",
     ]
+
+
+def test_separate_and_overlapping_groups_are_told_apart():
+    assert answer(made.hierarchy()) == [
+        "3 clusters among 100 samples, with 4 subclusters (cluster sizes 60, 30 and 10).",
+        "The clusters are separate: both boundaries are significant (the weakest has p < 0.05; "
+        "separation 7.0 to 9.0 SD, stability 1.00).",
+        "Cluster 0 holds subclusters s0 and s2. Within a cluster, the subclusters overlap and may "
+        "be parts of a continuum (separation 2.5 SD, stability 0.80).",
+        "6 of 50 features are markers (q at most 0.05). The clusters differ most in g0, g1, g3, g4 "
+        "and g5.",
+    ]
+
+
+def test_subclusters_of_one_cluster_are_not_called_separate():
+    headline, overlap, markers = answer(made.hierarchy((40, 30), (0, 0)))
+    assert headline == "One cluster of 70 samples, with 2 subclusters (sizes 40 and 30)."
+    assert overlap.startswith("No groups were shown to be separate. The subclusters overlap")
+    assert "The subclusters differ most in" in markers
+
+
+def test_a_given_count_names_the_clusters_that_overlap():
+    found = made.hierarchy((40, 30, 20), (0, 1, 2), ["significant", "overlapping"])
+    text = said(made.with_record(found, settings={"n_clusters": 3}))
+    assert "as asked for but partly unproven" in text
+    assert "These overlap, and may be parts of a continuum: 1 vs 2 (separation 8.0 SD" in text
+    assert "are separate" not in text
+
+
+def test_types_that_coincide_with_batches():
+    text = said(made.hierarchy((40, 30), (0, 1), ["confounded"]))
+    assert "Types and batches cannot be told apart (confounded)" in text
+    assert "significant" not in text
+    partly = made.hierarchy((40, 30, 20), (0, 1, 2), ["significant", "confounded"])
+    assert "cannot be told apart at 1 vs 2 (confounded)" in said(partly)
+
+
+@pytest.mark.parametrize(
+    ("pvalue", "n_replicates", "details", "shown"),
+    [
+        (4e-10, 19, {}, "p < 0.05"),
+        (1 / 20, 19, {}, "p = 0.05"),
+        (1e-5, 300, {}, "p < 0.0034"),
+        (4e-10, 19, {"least_pvalue": 1e-4}, "p < 0.0001"),
+        (0.002, 19, {"least_pvalue": 1e-4}, "p = 0.002"),
+    ],
+)
+def test_a_pvalue_beyond_its_replicates_is_a_bound(pvalue, n_replicates, details, shown):
+    test = made.split((0,), (1,), pvalue, null_distribution=np.ones(n_replicates), details=details)
+    assert f"({shown};" in said(made.findings((30, 20), tests=(test,)))
+
+
+def test_agreement_is_given_for_both_levels():
+    found = made.hierarchy()
+    found = made.with_record(found, agreement={"ari": 0.7, "n_compared": 100})
+    text = said(made.with_columns(found, known=found.subclusters))
+    assert "0.70 for clusters and 1.00 for subclusters" in text
 
 
 def test_symbols_replace_names_where_they_exist():
@@ -48,7 +106,9 @@ def test_a_given_count_names_the_splits_that_fail():
     tests = made.split((0,), (1, 2)), made.split((1,), (2,), 0.3, parent=0)
     headline, support, _ = answer(made.findings(method="ifpca", tests=tests))
     assert "as asked for but partly unproven" in headline
-    assert support.startswith("1 of the 2 splits is significant. Not supported: 1 vs 2 (p = 0.3")
+    assert support.startswith(
+        "1 of the 2 boundaries is significant. Not supported: 1 vs 2 (p = 0.3"
+    )
     assert "little power" in support
     assert "unproven" not in said(made.findings(method="ifpca"))
 

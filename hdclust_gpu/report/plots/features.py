@@ -1,15 +1,30 @@
 """Figures of the features: their values by cluster, and their scores."""
 
 import numbers
+from collections import Counter
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PathCollection, PolyCollection
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings
-from hdclust_gpu.report.colours import ACCENT, INK, MUTED, NOISE, PALETTE, colour, ink_on
+from hdclust_gpu.report.groups import (
+    ACCENT,
+    INK,
+    MUTED,
+    NOISE,
+    PALETTE,
+    Groups,
+    Level,
+    colour,
+    groups_of,
+    ink_on,
+)
 from hdclust_gpu.report.plots.canvas import (
     LITERAL,
     NAME_LENGTH,
@@ -19,16 +34,18 @@ from hdclust_gpu.report.plots.canvas import (
     keep_spines,
     name_rows,
 )
-from hdclust_gpu.report.text import feature_names, plain, series
-from hdclust_gpu.report.words import cluster_sizes, scored_features, selects_features, unclustered
+from hdclust_gpu.report.text import count, feature_names, plain, series
+from hdclust_gpu.report.words import score_name, scored_features, selects_features, unclustered
 
 HEATMAP = Size(10.2, 0.6, 0.145)
 HISTOGRAM = Size(3.3, 1.45)
-MAX_HEATMAP_CLUSTERS = 40
+MAX_GROUPS = 48
 MAX_HEATMAP_SAMPLES = 400
 _MAX_BARS = 20
 _MAX_DOTS = 400
+_PER_GROUP = 5
 _LIMIT = 2.5
+_REDS = LinearSegmentedColormap.from_list("means", ["#DDE1E6", "#F4A582", "#D6403A", "#67001F"])
 
 
 def _values(result: Findings, columns: slice | int) -> np.ndarray:
@@ -37,8 +54,8 @@ def _values(result: Findings, columns: slice | int) -> np.ndarray:
 
 def _weights(result: Findings) -> np.ndarray:
     """Return how many samples each one of the sketch stands for; small clusters are favoured."""
-    groups = result.labels[result.sketch.samples] + 1
-    return np.bincount(result.labels + 1)[groups] / np.bincount(groups)[groups]
+    groups = result.subclusters[result.sketch.samples] + 1
+    return np.bincount(result.subclusters + 1)[groups] / np.bincount(groups)[groups]
 
 
 def _standardized(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -48,19 +65,19 @@ def _standardized(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return values / (np.sqrt(np.average(values**2, axis=0, weights=weights)) + 1e-300)
 
 
-def _heatmap_columns(result: Findings) -> dict[int, np.ndarray]:
-    """Choose each cluster's rows of the sketch, evenly along the first component."""
-    labels = result.labels[result.sketch.samples]
-    sizes = dict(enumerate(cluster_sizes(result)[:MAX_HEATMAP_CLUSTERS]))
-    sizes[-1] = (result.labels < 0).sum()
+def _heatmap_columns(result: Findings, groups: Groups) -> dict[int, np.ndarray]:
+    """Choose each group's rows of the sketch, evenly along the first component."""
+    labels = groups.labels[result.sketch.samples]
+    sizes = {group: groups.sizes[group] for group in groups.largest(MAX_GROUPS)}
+    sizes[-1] = (groups.labels < 0).sum()
     share = min(1.0, MAX_HEATMAP_SAMPLES / sum(sizes.values()))
     order = np.argsort(result.sketch.embedding[:, 0], kind="stable")
     columns = {}
     for cluster, size in sizes.items():
         members = order[labels[order] == cluster]
-        if count := min(len(members), max(12, round(share * size))):
+        if n_drawn := min(len(members), max(12, round(share * size))):
             columns[cluster] = members[
-                ((np.arange(count) + 0.5) * len(members) / count).astype(int)
+                ((np.arange(n_drawn) + 0.5) * len(members) / n_drawn).astype(int)
             ]
     return columns
 
@@ -75,31 +92,65 @@ def _heatmap_rows(
     return np.lexsort((-leads.max(axis=0), leads.argmax(axis=0)))
 
 
-def _cluster_strip(ax: Axes, columns: dict[int, np.ndarray], n_rows: int, rest: str) -> float:
-    """Draw the band of clusters above the map, and return its upper edge."""
-    widths = np.array([len(members) for members in columns.values()])
+def _strip(ax: Axes, parts: list[tuple[str, int, int]], bottom: float, top: float) -> None:
+    """Draw a band above the heat map, from each part's name, look and width."""
+    names, looks, widths = zip(*parts, strict=True)
     starts = np.cumsum(widths) - widths - 0.5
+    spans = list(zip(starts, widths, strict=True))
+    ax.broken_barh(spans, (top, bottom - top), fc=list(map(colour, looks)), ec="white", lw=1)
+    for name, look, (start, width) in zip(names, looks, spans, strict=True):
+        if (room := width / sum(widths) / len(name)) > 0.006:
+            size = "small" if room > 0.011 else "xx-small"
+            style = {"color": ink_on(look), "fontsize": size, "fontweight": "bold"}
+            ax.text(
+                start + width / 2,
+                (top + bottom) / 2,
+                name,
+                style,
+                ha="center",
+                va="center_baseline",
+            )
+
+
+def _group_strips(
+    ax: Axes, groups: Groups, columns: dict[int, np.ndarray], n_rows: int, rest: str
+) -> float:
+    """Draw the band of subclusters and, above it, that of clusters; return the upper edge."""
     row = HEATMAP.per_row + HEATMAP.height / (n_rows + 2)
-    bottom, top = -0.5 - 0.04 / row, -0.5 - 0.25 / row
-    colours = [colour(cluster) for cluster in columns]
-    ax.broken_barh(list(zip(starts, widths, strict=True)), (top, bottom - top), facecolors=colours)
-    ax.vlines(starts[1:], top, n_rows - 0.5, color="white", linewidth=1.5)
-    for cluster, start, width in zip(columns, starts, widths, strict=True):
-        text = rest if cluster < 0 else str(cluster)
-        if width / widths.sum() > 0.008 * len(text):
-            where = start + width / 2, (top + bottom) / 2
-            style = {"color": ink_on(cluster), "fontsize": "small", "fontweight": "bold"}
-            ax.text(*where, text, style, ha="center", va="center_baseline")
-    return top
+    bottom, height = -0.5 - 0.04 / row, 0.21 / row
+    widths = {group: len(members) for group, members in columns.items()}
+    ax.vlines(np.cumsum(list(widths.values()))[:-1] - 0.5, -0.5, n_rows - 0.5, "white", lw=1.2)
+    if groups.level == "subcluster":
+        _strip(
+            ax,
+            [(groups.name(g), groups.looks[g], width) for g, width in widths.items()],
+            bottom,
+            bottom - height,
+        )
+        bottom -= height
+    homes: Counter[int] = Counter()
+    for group, width in widths.items():
+        homes[groups.homes[group] if group >= 0 else -1] += width
+    _strip(
+        ax,
+        [(str(c) if c >= 0 else rest, c, width) for c, width in homes.items()],
+        bottom,
+        bottom - height,
+    )
+    return bottom - height
 
 
 def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None = None) -> Axes:
     """Draw the most telling features, standardised, with the samples side by side by cluster.
 
+    Where clusters are divided, a second band shows their subclusters.
+
     Parameters
     ----------
     result : Result
+        What `discover` or `load_result` returns.
     ax : Axes, optional
+        Where to draw. By default, on a new figure.
     n_features : int, optional
         The most rows to draw, of the features whose values the result keeps. By default,
         from 20 to 40: as many as the clusters have markers.
@@ -107,6 +158,16 @@ def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None 
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    dotplot : The same features, summarised by group.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((40, 30), 200, random_state=0)
+    >>> ax = hd.plots.heatmap(hd.discover(X, random_state=0), n_features=10)
     """
     check_result(result)
     if n_features is None:
@@ -115,7 +176,8 @@ def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None 
     if not len(result.sketch.features):
         raise InputError("The result keeps the values of no feature, so there is no heat map.")
     values = _standardized(_values(result, slice(n_features)), _weights(result))
-    columns = _heatmap_columns(result)
+    groups = groups_of(result, "subcluster")
+    columns = _heatmap_columns(result, groups)
     rows = _heatmap_rows(result, values, columns)
     shown = values[np.concatenate(list(columns.values()))][:, rows].T
     with canvas(ax, HEATMAP) as ax:
@@ -123,7 +185,7 @@ def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None 
             shown, cmap="RdBu_r", vmin=-_LIMIT, vmax=_LIMIT, aspect="auto", interpolation="none"
         )
         top = (
-            _cluster_strip(ax, columns, len(rows), unclustered(result))
+            _group_strips(ax, groups, columns, len(rows), unclustered(result))
             if len(columns) > 1
             else -0.5
         )
@@ -139,11 +201,148 @@ def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None 
     return ax
 
 
+def dotplot_size(result: Findings, n_columns: int | None = None) -> Size:
+    if n_columns is None:
+        n_columns = min(len(result.sketch.features), _PER_GROUP * max(2, result.n_subclusters))
+    return Size(float(np.clip(2.4 + 0.22 * n_columns, 5.0, 10.2)), 0.0, 0.2, least=1.35)
+
+
+def has_zeros(result: Findings) -> bool:
+    """Tell whether the values are like counts, of which a zero means "not detected"."""
+    values = result.sketch.values
+    return bool(values.min() == 0 and (values == 0).mean() > 0.05)
+
+
+def _dot_columns(means: np.ndarray, most: int) -> np.ndarray:
+    """Give each feature to the group in which it peaks, and keep each group's `most` clearest."""
+    ranked = np.sort(means, axis=0)
+    owners, leads = means.argmax(axis=0), 2 * ranked[-1] - ranked[-2] - ranked.mean(axis=0)
+    order = np.lexsort((-leads, owners))
+    return order[np.arange(len(order)) - np.searchsorted(owners[order], owners[order]) < most]
+
+
+def _dot_keys(ax: Axes, dots: PathCollection, area: float, title: str) -> None:
+    """Draw the keys to size and colour, right of the plot."""
+    shares = (0.25, 0.5, 1.0)
+    handles = [
+        Line2D([], [], ls="none", marker="o", ms=(area * s) ** 0.5, mew=0, color=MUTED)
+        for s in shares
+    ]
+    ax.legend(
+        handles,
+        [f"{share:.0%}" for share in shares],
+        title=title,
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+        alignment="left",
+        handletextpad=0.2,
+        borderpad=0,
+        borderaxespad=0,
+    )
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1.01, 1, ax.transAxes)
+    key = ax.inset_axes((0.02, -1.13, 0.85, 0.09), transform=inches)
+    bar = ax.figure.colorbar(dots, cax=key, orientation="horizontal", ticks=[])
+    bar.outline.set(visible=False)
+    key.set_title("Mean", loc="left", fontsize="small", pad=3)
+    key.set_xticks([0.15, 0.82], ["low", "high"], fontsize="small")
+    key.tick_params(length=0)
+
+
+def dotplot(
+    result: Findings,
+    ax: Axes | None = None,
+    *,
+    level: Level = "subcluster",
+    n_markers: int = _PER_GROUP,
+) -> Axes:
+    """Draw each group's markers as dots: the colour is the mean, and the area a share of samples.
+
+    The share is that of the group's samples in which the feature is detected. Where the data
+    have few zeros, it is the share above the feature's overall mean. Colours run from each
+    feature's lowest group mean to its highest. Both come from the up to 5,000 samples and 60
+    features whose values the result keeps.
+
+    Parameters
+    ----------
+    result : Result
+        What `discover` or `load_result` returns.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+    level : {"subcluster", "cluster"}
+        The groups that make the rows, of which the 48 largest are drawn.
+    n_markers : int
+        The most features to draw for one group.
+
+    Returns
+    -------
+    Axes
+
+    See Also
+    --------
+    heatmap : The same features, sample by sample.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((40, 30), 200, random_state=0)
+    >>> ax = hd.plots.dotplot(hd.discover(X, random_state=0), n_markers=3)
+    """
+    check_result(result)
+    check_integer("n_markers", n_markers, 1)
+    groups = groups_of(result, level)
+    labels, shown = groups.labels[result.sketch.samples], groups.largest(MAX_GROUPS)
+    if len(shown) < 2 or not len(result.sketch.features):
+        raise InputError(
+            f"A dot plot compares groups, but the result has {count(len(shown), groups.level)}. "
+            "heatmap() shows its leading features."
+        )
+    weights, values = _weights(result), _values(result, slice(None))
+    scaled = _standardized(values, weights)
+    members = (labels == shown[:, None]) * weights
+    members /= members.sum(axis=1, keepdims=True)
+    columns = _dot_columns(members @ scaled, n_markers)
+    means = members @ scaled[:, columns]
+    means = (means - means.min(axis=0)) / (np.ptp(means, axis=0) + 1e-300)
+    shares = members @ ((values if has_zeros(result) else scaled)[:, columns] > 0)
+    area = float(np.clip(520 / len(columns), 8, 12.5)) ** 2
+    with canvas(ax, dotplot_size(result, len(columns))) as ax:
+        y, x = np.indices(means.shape).reshape(2, -1)
+        dots = ax.scatter(
+            x, y, area * shares.ravel(), means.ravel(), cmap=_REDS, vmin=0, vmax=1, lw=0
+        )
+        dots.set_rasterized(means.size > _MAX_DOTS)
+        homes = groups.homes[shown]
+        names = [groups.name(group) for group in shown]
+        if groups.level == "subcluster":
+            names = [f"{home} / {name}" for home, name in zip(homes, names, strict=True)]
+            ax.hlines(np.flatnonzero(np.diff(homes)) + 0.5, -0.6, len(columns) - 0.4, NOISE, lw=0.6)
+        name_rows(ax, names)
+        colours = [colour(look) for look in groups.looks[shown]]
+        ax.vlines(
+            np.full(len(shown), -0.9),
+            y[:: len(columns)] - 0.42,
+            y[:: len(columns)] + 0.42,
+            colours,
+            lw=5,
+        )
+        features = feature_names(result, result.sketch.features[columns], NAME_LENGTH)
+        ax.set_xticks(range(len(columns)), features, rotation=90, fontsize="small", **LITERAL)
+        ax.tick_params(length=0)
+        ax.set(xlim=(-1.2, len(columns) - 0.4), ylim=(len(shown) - 0.4, -0.6))
+        ax.set_ylabel("Cluster / subcluster" if groups.level == "subcluster" else "Cluster")
+        _dot_keys(ax, dots, area, "Detected in" if has_zeros(result) else "Above average")
+        keep_spines(ax)
+    return ax
+
+
 def _score_bars(ax: Axes, result: Findings, order: np.ndarray, chosen: np.ndarray) -> None:
     values = result.features["score"].to_numpy(float)[order]
     ax.barh(range(len(order)), values, 0.62, color=np.where(chosen, ACCENT, NOISE).tolist())
     name_rows(ax, feature_names(result, order, NAME_LENGTH))
-    ax.set(xlabel=f"{result.score} score", ylim=(len(order) - 0.4, -0.6))
+    ax.set(xlabel=score_name(result), ylim=(len(order) - 0.4, -0.6))
     ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     if result.threshold:
         ax.axvline(result.threshold, color=INK, linestyle="--", linewidth=1)
@@ -177,7 +376,7 @@ def _score_curve(ax: Axes, result: Findings, order: np.ndarray, chosen: np.ndarr
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower left", frameon=False, fontsize="small")
     ranks = 10 ** np.arange(len(str(len(order))))
-    ax.set(xscale="log", xlabel="Rank of the feature", ylabel=f"{result.score} score")
+    ax.set(xscale="log", xlabel="Rank of the feature", ylabel=score_name(result))
     ax.set_xticks(ranks, [f"{rank:,}" for rank in ranks])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
@@ -194,11 +393,23 @@ def scores(result: Findings, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     result : Result
+        What `discover` or `load_result` returns.
     ax : Axes, optional
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    histogram : The values of one feature.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((40, 30), 200, random_state=0)
+    >>> ax = hd.plots.scores(hd.discover(X, random_state=0))
     """
     check_result(result)
     order = scored_features(result)
@@ -260,23 +471,35 @@ def _shorten_spike(ax: Axes, tops: np.ndarray, edges: np.ndarray) -> None:
 def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 0) -> Axes:
     """Draw one feature's transformed values, stacked by cluster.
 
-    Noise, and clusters after the eighth, are grey.
+    Noise, and clusters after the 24th, are grey. A lone cluster is stacked by subcluster.
 
     Parameters
     ----------
     result : Result
+        What `discover` or `load_result` returns.
     ax : Axes, optional
+        Where to draw. By default, on a new figure.
     feature : str or int
         A name or symbol, or a rank from 0, among the features whose values the result keeps.
 
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    boundaries : Histograms along the axes that divide the groups.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((40, 30), 200, random_state=0)
+    >>> ax = hd.plots.histogram(hd.discover(X, random_state=0), feature=1)
     """
     check_result(result)
     column = _sketch_column(result, feature)
     values, weights = _values(result, column), _weights(result)
-    labels = result.labels[result.sketch.samples]
+    labels = (result.labels if result.n_clusters > 1 else result.subclusters)[result.sketch.samples]
     groups = np.where(labels < 0, len(PALETTE), np.minimum(labels, len(PALETTE)))
     edges = _bin_edges(values)
     counts = np.zeros((len(PALETTE) + 2, len(edges) - 1))

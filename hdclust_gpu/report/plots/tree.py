@@ -1,27 +1,130 @@
-"""Figures of the tests: the tree of splits against their nulls, and SHC's dendrogram."""
+"""Figures of the tests: each boundary's histogram, the tree of splits, and SHC's dendrogram."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
-from hdclust_gpu.errors import InputError
+from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings, Split
-from hdclust_gpu.report.colours import INK, MUTED, NOISE, colour, shape
+from hdclust_gpu.report.groups import INK, MUTED, NOISE, colour, groups_of, shape
 from hdclust_gpu.report.plots.canvas import LITERAL, Size, canvas, check_result, keep_spines
 from hdclust_gpu.report.tables import Row, outline
-from hdclust_gpu.report.text import p_equals
+from hdclust_gpu.report.text import p_equals, series
+from hdclust_gpu.report.words import divides, measures, sides, verdict_of
+
+if TYPE_CHECKING:
+    from hdclust_gpu import SHC
 
 SPLITS = Size(10.2, 0.35, 0.26)
+BOUNDARIES_PER_ROW = 4
+MAX_BOUNDARIES = 48
 DENDROGRAM = Size(8.0, 3.5)
 # The columns of `splits`, as shares of its width.
-_TREE_END, _NULL_START, _NULL_END, _VERDICT_START = 0.17, 0.40, 0.74, 0.78
+_TREE_END, _NULL_START, _NULL_END, _VERDICT_START = 0.17, 0.42, 0.72, 0.76
 _MAX_LABELLED_NODES = 12
+_DOUBT = "#9A5B00"
 
 
 def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
     ax.text(x, y, text, va="center_baseline", **LITERAL, **style)
+
+
+def _draw_sides(ax: Axes, split: Split, looks: np.ndarray, x: float, y: float) -> None:
+    """Draw one boundary in the unit square whose upper left corner is (x, y)."""
+    counts = split.histogram[1:]
+    # A root keeps every peak and valley in its place, and lifts a rare side into view.
+    uneven = 0 < 6 * counts.max(axis=1).min() < counts.max()
+    heights = np.vstack([counts, counts.sum(axis=0)]) ** (0.5 if uneven else 1)
+    heights = (
+        y + 0.9 - 0.52 * np.pad(np.repeat(heights, 2, axis=1), ((0, 0), (1, 1))) / heights.max()
+    )
+    edges = x + np.repeat(np.linspace(0, 0.9, counts.shape[1] + 1), 2)
+    left, right, total = (np.column_stack([edges, row]) for row in heights)
+    colours = [NOISE, MUTED]
+    if divides(split):
+        colours = [
+            colour(looks[min(side)]) for side in (split.left_subclusters, split.right_subclusters)
+        ]
+    ax.add_collection(PolyCollection([left, right], fc=colours, alpha=0.75, lw=0), autolim=False)
+    ax.add_collection(LineCollection([total], colors=INK, lw=0.8), autolim=False)
+    _write(ax, x, y + 0.06, sides(split), fontweight="bold")
+    firm = split.verdict == "significant"
+    _write(ax, x, y + 0.19, verdict_of(split), color=INK if firm else _DOUBT, fontsize="small")
+    _write(ax, x, y + 0.3, measures([split]), color=MUTED, fontsize="small")
+    if uneven:
+        _write(ax, x + 0.9, y + 0.19, "root scale", color=MUTED, fontsize="x-small", ha="right")
+
+
+def with_histograms(result: Findings) -> list[Split]:
+    """Return the splits that have a histogram, those between clusters first."""
+    drawn = [split.with_subclusters() for split in result.tests if split.histogram[1:].any()]
+    return sorted(drawn, key=lambda split: (not split.right, not divides(split)))
+
+
+def boundaries_size(n_drawn: int) -> Size:
+    return Size(2.55 * min(n_drawn, BOUNDARIES_PER_ROW), 0.0, 1.4)
+
+
+def boundaries(result: Findings, ax: Axes | None = None, *, split: int | None = None) -> Axes:
+    """Draw the samples along each boundary's axis, to show the valley or its absence.
+
+    Each side has the colour of its largest group, and the line is their sum. The axis was chosen
+    to part the sides, which the verdict allows for and the eye does not. Where one side dwarfs
+    the other, heights are the roots of the counts.
+
+    Parameters
+    ----------
+    result : Result
+        What `discover` or `load_result` returns.
+    ax : Axes, optional
+        Where to draw. By default, on a new figure.
+    split : int, optional
+        A row of `result.splits`, to draw that boundary alone. By default up to 48 are drawn,
+        those between clusters first.
+
+    Returns
+    -------
+    Axes
+
+    See Also
+    --------
+    splits : The tree of the boundaries, with their tests.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((40, 30), 200, random_state=0)
+    >>> ax = hd.plots.boundaries(hd.discover(X, random_state=0))
+    """
+    check_result(result)
+    drawn = with_histograms(result)[:MAX_BOUNDARIES]
+    if not drawn:
+        raise InputError(
+            "This result has no boundary with a histogram. The default method makes them where "
+            "it divides the samples. For other methods, use splits()."
+        )
+    if split is not None:
+        check_integer("split", split, 0)
+        held = [row for row, test in enumerate(result.tests) if test.histogram[1:].any()]
+        if split not in held:
+            raise InputError(
+                f"split must be a row that has a histogram ({series(held)}), but it is {split}."
+            )
+        drawn = [result.tests[split].with_subclusters()]
+    looks, width = groups_of(result, "subcluster").looks, min(len(drawn), BOUNDARIES_PER_ROW)
+    with canvas(ax, boundaries_size(len(drawn))) as ax:
+        for place, boundary in enumerate(drawn):
+            _draw_sides(ax, boundary, looks, place % width, place // width)
+        ax.set(
+            xlim=(-0.01, width - 0.05),
+            ylim=(-(-len(drawn) // width) - 0.07, -0.02),
+            xticks=[],
+            yticks=[],
+        )
+        keep_spines(ax)
+    return ax
 
 
 def _draw_tree(ax: Axes, rows: list[Row]) -> None:
@@ -38,10 +141,10 @@ def _draw_tree(ax: Axes, rows: list[Row]) -> None:
     ax.add_collection(LineCollection(branches[True], colors=INK, linewidths=1.2))
     ax.add_collection(LineCollection(branches[False], colors=MUTED, linewidths=1, linestyles=":"))
     ax.plot(x, range(len(rows)), "o", color=INK, markersize=3.5)
-    leaves = [(y, row.clusters[0]) for y, row in enumerate(rows) if len(row.clusters) == 1]
-    for marker in dict.fromkeys(shape(cluster) for _, cluster in leaves):
-        places, clusters = zip(*(leaf for leaf in leaves if shape(leaf[1]) == marker), strict=True)
-        colours = list(map(colour, clusters))
+    leaves = [(y, row.look) for y, row in enumerate(rows) if row.look is not None]
+    for marker in dict.fromkeys(shape(look) for _, look in leaves):
+        places, looks = zip(*(leaf for leaf in leaves if shape(leaf[1]) == marker), strict=True)
+        colours = list(map(colour, looks))
         ax.scatter(x[list(places)], places, 80, colours, marker=marker, linewidths=0, zorder=3)
 
 
@@ -65,14 +168,14 @@ def _draw_tests(ax: Axes, tests: dict[int, Split]) -> None:
     drawn = {}
     for y, split in tests.items():
         firm = split.verdict == "significant"
-        tested = not np.isnan(split.pvalue)
-        verdict = f"{split.verdict}, {p_equals(split.pvalue)}" if tested else split.verdict
         weight = "bold" if firm else "normal"
-        _write(ax, _VERDICT_START, y, verdict, color=INK if firm else MUTED, fontweight=weight)
+        _write(
+            ax, _VERDICT_START, y, verdict_of(split), color=INK if firm else MUTED, weight=weight
+        )
         if found := _null_outline(split, y):
             drawn[y] = found
-        elif tested:
-            _write(ax, _NULL_START, y, f"{split.test} (no simulation)", color=MUTED, size="small")
+        elif not np.isnan(split.pvalue):
+            _write(ax, _NULL_START, y, "no simulation", color=MUTED, size="small")
     rows = np.array(list(drawn))
     observed = [place for _, place in drawn.values()]
     ax.add_collection(PolyCollection([bars for bars, _ in drawn.values()], fc=NOISE, lw=0))
@@ -89,11 +192,23 @@ def splits(result: Findings, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     result : Result
+        What `discover` or `load_result` returns.
     ax : Axes, optional
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    boundaries : The samples along the axis of each split.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((40, 30), 200, random_state=0)
+    >>> ax = hd.plots.splits(hd.discover(X, random_state=0))
     """
     check_result(result)
     if not result.tests:
@@ -127,17 +242,29 @@ def _lay_out(linkage: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nd
     return x, np.r_[np.zeros(n_samples), linkage[:, 2]], clusters
 
 
-def dendrogram(model: Any, ax: Axes | None = None) -> Axes:
+def dendrogram(model: "SHC", ax: Axes | None = None) -> Axes:
     """Draw the tree of a fitted `SHC`, coloured by cluster, with the verdict of each tested node.
 
     Parameters
     ----------
     model : SHC
+        Fitted to two or more samples.
     ax : Axes, optional
+        Where to draw. By default, on a new figure.
 
     Returns
     -------
     Axes
+
+    See Also
+    --------
+    splits : The tree of what `discover` returns.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((20, 15), 100, random_state=0)
+    >>> ax = hd.plots.dendrogram(hd.SHC(n_sim=50, random_state=0).fit(X))
     """
     if not hasattr(model, "nodes_") or not len(getattr(model, "linkage_", ())):
         raise InputError(
@@ -159,7 +286,7 @@ def dendrogram(model: Any, ax: Axes | None = None) -> Axes:
         tested = nodes["pvalue"].dropna()
         for at, pvalue in tested.tail(_MAX_LABELLED_NODES).items():
             ax.annotate(
-                p_equals(pvalue),
+                p_equals(pvalue, 1 / (model.n_sim + 1)),
                 (x[at], y[at]),
                 (4, 4),
                 textcoords="offset points",
