@@ -46,6 +46,12 @@ def warn(message: str) -> None:
     warnings.warn(message, HdclustWarning, stacklevel=level)
 
 
+def warn_once(opening: str, rest: str) -> None:
+    """Warn of `opening` and `rest`, unless a warning being collected has that opening already."""
+    if not any(message.startswith(opening) for message in _collected.get() or ()):
+        warn(opening + rest)
+
+
 def check_choice(name: str, value: Any, allowed: Collection[str | None]) -> None:
     """Raise unless `value` is one of `allowed`."""
     if not (value is None or isinstance(value, str)) or value not in allowed:

@@ -1,5 +1,6 @@
 """The interface that the CPU and the GPU both implement, its NumPy side, and the choice."""
 
+import sys
 import warnings
 from abc import ABC, abstractmethod
 from typing import Any, TypeAlias
@@ -8,15 +9,23 @@ import numpy as np
 
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.resources import memory_limit
-from hdclust_gpu.errors import BackendError, check_choice
+from hdclust_gpu.errors import BackendError, check_choice, warn_once
 
 #: A NumPy or a CuPy array, whichever the backend in use holds.
 Array: TypeAlias = Any
 
+#: How the warning of `note_fallback` begins.
+FALLBACK = "Work that the GPU could not take ran on the CPU"
+
 
 def on_device(array: object) -> bool:
-    """Tell whether `array` is a CuPy array, without importing CuPy."""
-    return type(array).__module__.partition(".")[0] == "cupy"
+    """Tell whether a dense or compressed `array` is CuPy's, without importing CuPy."""
+    return type(getattr(array, "indptr", array)).__module__.partition(".")[0] == "cupy"
+
+
+def array_module(array: object) -> Any:
+    """Return `numpy` or `cupy`, whichever holds `array`."""
+    return sys.modules["cupy"] if on_device(array) else np
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -59,6 +68,18 @@ class Backend(ABC):
     @abstractmethod
     def leading_eigenvectors(self, symmetric: Array, count: int) -> tuple[Array, Array]:
         """Return the `count` largest eigenvalues, falling, and their vectors as columns."""
+
+    def eigh(self, symmetric: Array) -> tuple[Array, Array]:
+        """Return the rising eigenvalues of a matrix or a stack, and the vectors as columns."""
+        return np.linalg.eigh(symmetric)
+
+    def eigenvalues(self, symmetric: Array) -> Array:
+        """Return the rising eigenvalues of a matrix, or of each in a stack."""
+        return np.linalg.eigvalsh(symmetric)
+
+    def truncated_svd(self, points: Array, count: int) -> tuple[Array, Array]:
+        """Like `left_singular_vectors`, by the backend's library where it has one."""
+        return self.left_singular_vectors(points, count)
 
     def left_singular_vectors(self, points: Array, count: int) -> tuple[Array, Array]:
         """Return the `count` largest singular values and their left vectors, with free signs.
@@ -109,6 +130,15 @@ class CpuBackend(Backend):
                 symmetric, subset_by_index=(order - count, order - 1), check_finite=False
             )
         return values[::-1], vectors[:, ::-1]
+
+
+def note_fallback(step: str) -> None:
+    """Warn that `step` has left the GPU. A job warns once, and keeps that among its cautions."""
+    warn_once(
+        FALLBACK,
+        f", first {step}. The CPU has another random generator, so a simulated p-value may differ "
+        "by chance from that of a run with more room. Free some of the GPU's memory to avoid this.",
+    )
 
 
 def select_backend(name: str) -> Backend:

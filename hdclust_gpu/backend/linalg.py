@@ -1,19 +1,171 @@
-"""Leading singular vectors of a matrix of any size."""
+"""Products, moments and principal components of a matrix of any size and kind."""
 
+import math
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from hdclust_gpu.backend.base import Array, Backend
-from hdclust_gpu.backend.matrix import DenseMatrix, Matrix
+from hdclust_gpu.backend.kernels.products import add_transposed_product, lined_up, sparse_product
+from hdclust_gpu.backend.kernels.sparse import SparseRows
+from hdclust_gpu.backend.kernels.summaries import add_moments
+from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, standardize_rows
 from hdclust_gpu.backend.parallel.engine import Engine
-from hdclust_gpu.backend.parallel.tasks import FeatureBlock
+from hdclust_gpu.backend.parallel.tasks import FeatureBlock, SampleBlock, add, concatenate
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.streams import stream
 
 _DIRECT_ORDER = 1200  # Above this, a few dozen products cost less than a full decomposition.
 _MAX_PASSES = 60
 _LABEL = "Principal components"
+
+
+Blocks = Iterable[SampleBlock]
+
+
+def _float_type(operand: Array) -> Any:
+    return np.float32 if operand.dtype == np.float32 else np.float64
+
+
+def _times(backend: Backend, blocks: Blocks, weights: Array) -> Array:
+    weights = backend.asarray(weights, weights.dtype)
+    return concatenate(
+        sparse_product(rows, weights) if isinstance(rows, SparseRows) else rows @ weights
+        for rows in (block.values for block in blocks)
+    )
+
+
+def times(matrix: Matrix, weights: Array, engine: Engine, label: str = "") -> Array:
+    """Return X @ `weights`, samples x k, on the backend.
+
+    With float32 weights, each value of X is rounded to float32, and so is the result: take any
+    large offset or extreme scale out first, with `rescaled`. Missing values are not looked for.
+    """
+    (height, count), dtype = weights.shape, _float_type(weights)
+    assert height == matrix.shape[1]
+    weights = weights.astype(dtype, copy=False)
+    weights = lined_up(weights) if matrix.sparse and engine.backend.name == "cpu" else weights
+    found = engine.map_samples(_times, matrix, weights, dtype=dtype, near=True, label=label)
+    return engine.backend.xp.ascontiguousarray(found[:, :count])
+
+
+def _transposed_times(backend: Backend, blocks: Blocks, vectors: Array, width: int) -> Array:
+    count = vectors.shape[1]
+    total = backend.xp.zeros((width, count), vectors.dtype)
+    for block in blocks:
+        own = backend.asarray(vectors[block.samples], vectors.dtype)
+        if isinstance(block.values, SparseRows):
+            total = lined_up(total)
+            add_transposed_product(block.values, lined_up(own), total)
+        else:
+            total[:, :count] += block.values.T @ own
+    return total[:, :count]
+
+
+def transposed_times(matrix: Matrix, vectors: Array, engine: Engine, label: str = "") -> Array:
+    """Return X.T @ `vectors`, features x k, on the backend, in the precision that `times` has."""
+    (height, count), dtype, width = vectors.shape, _float_type(vectors), matrix.shape[1]
+    assert height == matrix.shape[0]
+    return engine.map_samples(
+        _transposed_times,
+        matrix,
+        vectors.astype(dtype, copy=False),
+        width,
+        join=add,
+        dtype=dtype,
+        result_values=width * count // 2,
+        near=True,
+        label=label,
+    )
+
+
+def _moments(
+    backend: Backend, blocks: Blocks, groups: np.ndarray, origin: np.ndarray, shape: tuple
+) -> Array:
+    out, there = backend.xp.zeros(shape), backend.asarray(origin)
+    for block in blocks:
+        add_moments(block.values, backend.asarray(groups[block.samples], np.int64), there, out)
+    return out
+
+
+def group_moments(
+    matrix: Matrix,
+    labels: np.ndarray | None,
+    engine: Engine,
+    *,
+    origin: np.ndarray | None = None,
+    cubes: bool = False,
+    label: str = "",
+) -> tuple[np.ndarray, ...]:
+    """Return the sums, the sums of squares and the counts of non-zeros, each groups x features.
+
+    They are float64 and on the host; with `cubes`, the sums of cubes follow. Groups are the
+    `labels` from 0 (None: one group), and -1 is in none. The sums are of the values less `origin`,
+    a number per feature: one near the mean keeps a variance exact at any offset.
+    """
+    height, width = matrix.shape
+    groups = np.zeros(height, np.int64) if labels is None else np.asarray(labels, np.int64)
+    assert groups.shape == (height,)
+    origin = np.zeros(width) if origin is None else origin
+    sizes = np.bincount(groups[groups >= 0], minlength=1)
+    shape = 3 + cubes, len(sizes), width
+    sums, squares, counts, *third = engine.map_samples(
+        _moments,
+        matrix,
+        groups,
+        origin,
+        shape,
+        join=add,
+        result_values=math.prod(shape),
+        label=label,
+    )
+    if not np.isfinite(sums).all():
+        engine.check_finite(matrix)
+    zeros = (sizes[:, None] - counts) * origin
+    with np.errstate(over="ignore", invalid="ignore"):
+        return (
+            sums - zeros,
+            squares + zeros * origin,
+            counts,
+            *(c - zeros * origin**2 for c in third),
+        )
+
+
+def group_means(
+    matrix: Matrix, labels: np.ndarray | None, engine: Engine, label: str = ""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each feature's mean and deviation (divisor n), and each group's mean less that mean.
+
+    All keep their digits at any offset, and a constant feature has a deviation of exactly 0.
+    """
+    height = matrix.shape[0]
+    groups = np.zeros(height, np.int64) if labels is None else labels + 1
+    sizes = np.maximum(1, np.bincount(groups))[:, None]
+    # Any sample lies within the root of n deviations of the mean, which is near enough.
+    first = engine.rows(matrix.subset(np.zeros(1, np.int64)), np.float64, finite=False)
+    origin = engine.backend.to_host(first)[0]
+    sums, squares, _ = group_moments(matrix, groups, engine, origin=origin, label=label)
+    shift = sums.sum(axis=0) / height
+    with np.errstate(over="ignore", invalid="ignore"):
+        deviations = np.sqrt(np.maximum(squares.sum(axis=0) / height - shift**2, 0.0))
+    doubtful = ~((deviations > 1e-140) & (deviations < 1e140)) & (
+        sums.any(axis=0) | (deviations != 0)
+    )
+    if doubtful.any():  # The squares may have left the range of floating point.
+        some = matrix.subset(features=np.flatnonzero(doubtful))
+        deviations[doubtful] = engine.map_features(_deviations, some)
+    return origin + shift, deviations, (sums / sizes - shift)[1:]
+
+
+def _deviations(backend: Backend, block: FeatureBlock) -> Array:
+    return standardize_rows(backend, block.values)[1]
+
+
+def feature_moments(matrix: Matrix, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+    """Return each feature's mean and deviation, as `group_means` does."""
+    return group_means(matrix, None, engine, "Means and deviations")[:2]
 
 
 def _gram(backend: Backend, block: FeatureBlock) -> Array:
@@ -44,13 +196,14 @@ def _iterate(matrix: Matrix, count: int, engine: Engine) -> tuple[np.ndarray, np
     return np.sqrt(np.maximum(squares[order], 0) * unit), vectors[:, order]
 
 
-def _decompose(matrix: Matrix, count: int, engine: Engine) -> tuple[Array, Array]:
+def _decompose(matrix: Matrix, count: int, engine: Engine, library: bool) -> tuple[Array, Array]:
     backend = engine.backend
     n_samples = matrix.shape[0]
     if engine.holds(matrix):
         points = engine.load(matrix, "PCA").T
         if min(matrix.shape) <= max(_DIRECT_ORDER, 5 * count):
-            return backend.left_singular_vectors(points, count)
+            solve = backend.truncated_svd if library else backend.left_singular_vectors
+            return solve(points, count)
         matrix = DenseMatrix(points)
     if n_samples > max(_DIRECT_ORDER, 5 * count):
         return _iterate(matrix, count, engine)
@@ -61,14 +214,15 @@ def _decompose(matrix: Matrix, count: int, engine: Engine) -> tuple[Array, Array
 
 
 def left_singular_vectors(
-    matrix: Matrix, count: int, engine: Engine
+    matrix: Matrix, count: int, engine: Engine, *, library: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return up to `count` singular values and unit left vectors of standardised data.
 
-    Those beyond the rank are left out. Each vector's largest entry is positive.
+    Those beyond the rank are left out. Each vector's largest entry is positive. With `library`,
+    a GPU hands the work to cuML where it can.
     """
     with single_threaded_libraries():
-        found = _decompose(matrix, min(count, *matrix.shape), engine)
+        found = _decompose(matrix, min(count, *matrix.shape), engine, library)
     values, vectors = map(engine.backend.to_host, found)
     real = values > 1e-6 * values[0]
     values, vectors = values[real], vectors[:, real]

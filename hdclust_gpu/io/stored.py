@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.backend import Matrix
-from hdclust_gpu.backend.matrix.disk import DiskMatrix, Panel, copy_by_features
+from hdclust_gpu.backend.matrix.base import By
+from hdclust_gpu.backend.matrix.disk import DiskMatrix, LineFile, Panel, write_lines
 from hdclust_gpu.backend.parallel.progress import track
 from hdclust_gpu.backend.resources import memory_limit, require_memory
 from hdclust_gpu.errors import InputError
@@ -171,32 +172,38 @@ def _read_slab(source: Any, axis: int, start: int, stop: int) -> Any:
     return slab if isinstance(slab, np.ndarray) else checked_sparse(slab)
 
 
-def _slabs(stored: Stored, path: Path, axis: int, step: int) -> Iterator[Any]:
+def _slabs(stored: Stored, path: Path, axis: int, step: int, by: By) -> Iterator[Any]:
     length = stored.source.shape[axis]
-    with track("Copying the matrix by features", length, "auto") as advance:
+    with track(f"Copying the matrix by {by}", length, "auto") as advance:
         for start in range(0, length, step):
             stop = min(start + step, length)
             with reading(path):
                 slab = _read_slab(stored.source, axis, start, stop)
-            yield slab.T if stored.transposed else slab
+            yield slab.T if stored.transposed == (by == "samples") else slab
             advance(stop - start)
 
 
 def open_lazily(stored: Stored, path: Path, scratch: Path) -> Matrix:
-    """Return the matrix of the file `path`, to be read by blocks of features.
+    """Return the matrix of the file `path`, to be read by blocks of samples or of features.
 
-    An npy file that is stored by features is read in place. Any other is first copied to the
-    file `scratch`, which takes about the size of the uncompressed values.
+    An npy file is read in place along its own layout. Otherwise, the first use of a layout appends
+    a copy to the file `scratch`, of about the size of the uncompressed values.
     """
-    n_samples, n_features = stored.shape
-    require_memory(_BYTES_PER_SAMPLE * n_samples, f"Keeping track of {n_samples:,} samples")
+    require_memory(
+        _BYTES_PER_SAMPLE * stored.shape[0], f"Keeping track of {stored.shape[0]:,} samples"
+    )
     source = stored.source
     axis, thickness = _slab_axis(stored)
-    along = 1 - axis if stored.transposed else axis
-    if isinstance(source, np.memmap) and along == 1:
-        panels = [Panel(source.offset, n_samples)]
-        return DiskMatrix(Path(str(source.filename)), source.dtype, n_features, panels)
+    own = "features" if axis != stored.transposed else "samples"
     budget = min(_MAX_SLAB_BYTES, memory_limit() // (32 if stored.sparse else 12))
     step = max(1, budget * source.shape[axis] // stored.nbytes)
     step -= step % thickness if step > thickness else 0
-    return copy_by_features(_slabs(stored, path, axis, step), along, stored.shape, scratch)
+    scratch.unlink(missing_ok=True)
+
+    def lay_out(by: By) -> LineFile:
+        if isinstance(source, np.memmap) and by == own:
+            panel = Panel(source.offset, source.shape[1 - axis])
+            return LineFile(Path(str(source.filename)).resolve(), source.dtype, (panel,))
+        return write_lines(_slabs(stored, path, axis, step, by), by == own, scratch)
+
+    return DiskMatrix(stored.shape, stored.n_values, lay_out)

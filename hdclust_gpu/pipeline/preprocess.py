@@ -1,15 +1,17 @@
 """From raw values to those that are clustered: leave out, fill, transform, and say so."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, stream
-from hdclust_gpu.backend.matrix import DenseMatrix, SparseMatrix, Standardized
-from hdclust_gpu.backend.matrix.transformed import Transform, Transformed, transformed
+from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, SampleBlock
+from hdclust_gpu.backend.kernels.summaries import add_survey, summarize_rows
+from hdclust_gpu.backend.matrix.transformed import Transform, transformed
+from hdclust_gpu.backend.parallel.tasks import concatenate
 from hdclust_gpu.errors import InputError, check_magnitude, warn
 from hdclust_gpu.pipeline.outcome import NARROW
 from hdclust_gpu.pipeline.settings import Settings
@@ -87,41 +89,39 @@ class Survey:
         return bool(not self.whole.all() and self.greatest.max() < 30)
 
 
-def _survey_block(backend: Backend, block: FeatureBlock) -> tuple[Array, ...]:
-    xp, values = backend.xp, block.values
-    missing = ~xp.isfinite(values)
-    n_missing = xp.zeros(len(values), dtype=np.int64)
-    if missing.any():
-        n_missing = missing.sum(axis=1)
-        least = xp.where(missing, np.inf, values).min(axis=1)
-        greatest = xp.where(missing, -np.inf, values).max(axis=1)
-        values = xp.where(missing, 0.0, values)
-    else:
-        least, greatest = values.min(axis=1), values.max(axis=1)
-    if block.n_zeros:
-        least, greatest = xp.minimum(least, 0.0), xp.maximum(greatest, 0.0)
-    n_nonzero, n_negative = (
-        (test).sum(axis=1, dtype=np.int32) for test in (values != 0, values < 0)
-    )
-    return (
-        n_missing,
-        n_nonzero,
-        n_negative,
-        least,
-        greatest,
-        (xp.rint(values) == values).all(axis=1),
+def _survey_span(backend: Backend, blocks: Iterable[SampleBlock], n_features: int) -> Array:
+    found = backend.xp.zeros((6, n_features))
+    found[4], found[5] = np.inf, -np.inf
+    for block in blocks:
+        add_survey(block.values, found)
+    return found
+
+
+def _join_surveys(parts: Iterable[np.ndarray]) -> np.ndarray:
+    return functools.reduce(
+        lambda a, b: np.vstack([a[:4] + b[:4], np.minimum(a[4], b[4]), np.maximum(a[5], b[5])]),
+        parts,
     )
 
 
 def survey_values(matrix: Matrix, engine: Engine, *, allow_missing: bool) -> Survey:
-    found = engine.map_features(
-        _survey_block, matrix, packed=True, finite=not allow_missing, label="Looking at the values"
+    """Look at every stored value once."""
+    n_samples, n_features = matrix.shape
+    found = engine.map_samples(
+        _survey_span,
+        matrix,
+        n_features,
+        join=_join_surveys,
+        result_values=6 * n_features,
+        label="Looking at the values",
     )
-    return Survey(matrix.shape[0], *found)
-
-
-def _thinned(backend: Backend, block: FeatureBlock, stride: int) -> Array:
-    return block.values[:, ::stride]
+    n_missing, n_nonzero, n_negative, n_fractional = found[:4].astype(np.int64)
+    if n_missing.any() and not allow_missing:
+        engine.check_finite(matrix)
+    has_zero = n_missing + n_nonzero < n_samples
+    least = np.where(has_zero, np.minimum(found[4], 0.0), found[4])
+    greatest = np.where(has_zero, np.maximum(found[5], 0.0), found[5])
+    return Survey(n_samples, n_missing, n_nonzero, n_negative, least, greatest, n_fractional == 0)
 
 
 def are_unlogged(matrix: Matrix, survey: Survey, engine: Engine) -> bool:
@@ -136,37 +136,27 @@ def are_unlogged(matrix: Matrix, survey: Survey, engine: Engine) -> bool:
     count = min(n_features, max(10 * _MANY_FEATURES, _QUANTILE_VALUES // n_samples))
     features = np.linspace(0, n_features - 1, count).astype(np.int64)
     stride = max(1, n_samples * count // _QUANTILE_VALUES)
-    values = engine.map_features(_thinned, matrix.subset(features=features), stride, finite=False)
+    thinned = matrix.subset(np.arange(0, n_samples, stride), features)
+    values = engine.backend.to_host(engine.beside(matrix).rows(thinned, np.float64, finite=False))
     values = values[np.isfinite(values)]
     bottom, median, top = np.quantile(values, [0.01, 0.5, 0.99]) if len(values) else (0, 0, 0)
     return bool(top > 100 and top > 5 * median and bottom > -top / 2)
 
 
-def _fingerprints(backend: Backend, block: FeatureBlock, weights: np.ndarray) -> Array:
-    # Not a matrix product, whose rounding differs from one sample to the next.
-    return (block.values * backend.asarray(weights[block.features, None])).sum(axis=0)
+class _Samples(NamedTuple):
+    """Per sample. Samples that are equal in every feature have the same hash."""
+
+    totals: np.ndarray
+    n_missing: np.ndarray
+    hashes: np.ndarray
 
 
-def count_copies(matrix: Matrix, engine: Engine) -> int:
-    """Count the samples that equal an earlier one."""
-    n_features = matrix.shape[1]
-    weights = stream(0).uniform(1, 2, n_features)
-    # A few features nearly always show that there is none, and spare a whole pass.
-    for step in dict.fromkeys((max(1, n_features // _MANY_FEATURES), 1)):
-        some = matrix.subset(features=np.arange(0, n_features, step))
-        prints = engine.sum_features(_fingerprints, Standardized(some), weights)
-        n_copies = len(prints) - len(np.unique(prints))
-        if not n_copies:
-            break
-    return n_copies
+def _summarize_span(backend: Backend, blocks: Iterable[SampleBlock]) -> tuple[Array, ...]:
+    return concatenate(summarize_rows(block.values) for block in blocks)
 
 
-def _sample_sums(backend: Backend, block: FeatureBlock) -> Array:
-    return block.values.sum(axis=0)
-
-
-def _sample_missing(backend: Backend, block: FeatureBlock) -> Array:
-    return (~backend.xp.isfinite(block.values)).sum(axis=0)
+def _summarize(matrix: Matrix, engine: Engine) -> _Samples:
+    return _Samples(*engine.map_samples(_summarize_span, matrix, label="Sample totals"))
 
 
 def _medians(backend: Backend, block: FeatureBlock) -> np.ndarray:
@@ -214,8 +204,8 @@ class _Preparation:
         )
         kind = self.choose_transform(survey.take(self.kept))
         if survey.n_missing[self.kept].any():
-            totals = self.engine.sum_features(_sample_missing, self.kept_matrix(), finite=False)
-            self.nuisances["the share of missing values"] = totals / len(self.kept)
+            n_missing = _summarize(self.kept_matrix(), self.engine).n_missing
+            self.nuisances["the share of missing values"] = n_missing / len(self.kept)
         too_few = survey.n_missing > _MOST_MISSING * self.n_samples
         self.leave_out(too_few, f"over {_MOST_MISSING:.0%} missing", "n_mostly_missing")
         self.leave_out(survey.least == survey.greatest, "constant", "n_constant")
@@ -228,30 +218,32 @@ class _Preparation:
             check_magnitude(spreads.max())
             check_magnitude(spreads.min())
         transform = Transform("none", self.fills(matrix, survey))
-        host = self.engine.on_host().backend
-        filled = transformed(matrix, transform, host)
+        filled = transformed(matrix, transform)
+        samples = functools.cache(lambda: _summarize(filled, self.engine))
         if kind == "log-counts":
-            transform = replace(transform, scales=self.depth_scales(filled))
+            transform = replace(transform, scales=self.depth_scales(samples().totals))
         elif kind == "arcsinh":
-            transform = replace(transform, cofactors=self.cofactors())
+            transform = replace(transform, units=self.cofactors())
         elif kind == "log":
             n_negative = self.record["n_negative"] = int(survey.n_negative.sum())
             clipped = f", with {count(n_negative, 'negative value')} taken as 0" * bool(n_negative)
             self.say(f"Took log2(1 + x) of the values{clipped}.")
-        if kind != "log-counts":
-            self.note_totals(filled, survey)
+        if kind != "log-counts" and (survey.may_be_counts or not survey.least.any()):
+            self.note_totals(samples().totals, survey)
 
-        matrix = transformed(matrix, replace(transform, kind=kind), host)
-        if isinstance(matrix, Transformed) and matrix.in_memory and self.engine.holds(matrix):
-            matrix = DenseMatrix(self.engine.load(matrix, "The transform").T)
+        matrix = transformed(matrix, replace(transform, kind=kind))
+        # Zeros and small counts are transformed quickly on each pass, and on a GPU all values are.
+        slow = kind in ("log", "arcsinh") and self.engine.backend.name == "cpu"
+        if slow and matrix.in_memory and not matrix.sparse and self.engine.holds(matrix):
+            matrix = self.engine.resident(matrix, np.float64)
         if matrix.shape[1] > NARROW and self.settings.task != "screen":
-            self.warn_of_copies(matrix)
+            self.warn_of_copies(samples().hashes)
         record = {"kind": kind, **self.record}
         counts = filled if kind == "log-counts" else None
         return Prepared(matrix, counts, self.kept, self.reasons, record, self.nuisances)
 
-    def warn_of_copies(self, matrix: Matrix) -> None:
-        n_copies = count_copies(matrix, self.engine)
+    def warn_of_copies(self, hashes: np.ndarray) -> None:
+        n_copies = len(hashes) - len(np.unique(hashes))
         if (n_copies := n_copies - max(0, self.record.get("n_empty_samples", 0) - 1)) > 0:
             warn(
                 f"{count(n_copies, 'sample')} of {self.n_samples:,} repeat another in every "
@@ -304,7 +296,9 @@ class _Preparation:
         if not len(holed):
             return None
         fills = np.zeros(matrix.shape[1])
-        fills[holed] = self.engine.map_features(_medians, matrix.subset(None, holed), finite=False)
+        fills[holed] = self.engine.beside(matrix).map_features(
+            _medians, matrix.subset(None, holed), finite=False
+        )
         self.say(
             f"Filled {count(survey.n_missing.sum(), 'missing value')} in "
             f"{count(len(holed), 'feature')} with the feature's median."
@@ -316,32 +310,23 @@ class _Preparation:
             )
         return fills
 
-    def totals(self, filled: Matrix) -> np.ndarray:
-        if isinstance(filled, SparseMatrix):
-            return np.bincount(filled.values.indices, filled.values.data, self.n_samples)
-        return self.engine.sum_features(_sample_sums, filled, label="Sample totals")
-
-    def note_totals(self, matrix: Matrix, survey: Survey) -> None:
+    def note_totals(self, totals: np.ndarray, survey: Survey) -> None:
         """Look at the totals of values that are not scaled by them."""
-        if survey.may_be_counts or not survey.least.any():
-            totals = self.totals(matrix)
-            self.count_empty(totals)
-            if survey.may_be_counts:
-                self.nuisances["sequencing depth, which the transform 'log-counts' removes"] = (
-                    totals
-                )
+        self.count_empty(totals)
+        if survey.may_be_counts:
+            self.nuisances["sequencing depth, which the transform 'log-counts' removes"] = totals
 
     def count_empty(self, totals: np.ndarray) -> None:
         n_empty = self.record["n_empty_samples"] = int(np.count_nonzero(totals == 0))
         if n_empty:
             self.say(f"All values are 0 in {count(n_empty, 'sample')}, which stay in.")
 
-    def depth_scales(self, matrix: Matrix) -> np.ndarray:
-        totals = self.nuisances["sequencing depth"] = self.totals(matrix)
+    def depth_scales(self, totals: np.ndarray) -> np.ndarray:
+        self.nuisances["sequencing depth"] = totals
         target = self.record["target_total"] = float(np.median(totals[totals > 0]))
         self.say(
             f"Scaled each sample to the median total, {target:,.10g}, over "
-            f"{count(matrix.shape[1], 'feature')}, and took log(1 + x)."
+            f"{count(len(self.kept), 'feature')}, and took log(1 + x)."
         )
         self.count_empty(totals)
         return target / np.where(totals > 0, totals, target)

@@ -62,7 +62,7 @@ def screen_features(work: Work, method: str) -> Outcome:
     elif work.counts is not None:
         # Scaling breaks the ties, and the gap above 0 would then pass for a valley in all noise.
         work.say("The score was taken of the logged counts without scaling, to keep their ties.")
-        logged = transformed(work.counts, Transform("log"), work.engine.on_host().backend)
+        logged = transformed(work.counts, Transform("log"))
         logged.feature_names = work.feature_names
         work = replace(work, matrix=logged)
     selection = _select(work, method, options)

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix
-from hdclust_gpu.backend.matrix import standardize_rows
-
-_FEW_CLUSTERS = 16
+from hdclust_gpu.backend import Engine, Matrix
+from hdclust_gpu.backend.linalg import group_means
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,32 +41,10 @@ class Profiles:
         return self.offsets[:, cluster] * (self.n_samples / others if others else 0.0)
 
 
-def _sums_by_product(backend: Backend, block: FeatureBlock, members: Array) -> tuple[Array, Array]:
-    deviations = standardize_rows(backend, block.values)[1]
-    return block.values @ backend.asarray(members), deviations
-
-
-def _sums_by_order(
-    backend: Backend, block: FeatureBlock, order: Array, ends: Array
-) -> tuple[Array, Array]:
-    deviations = standardize_rows(backend, block.values)[1]
-    running = backend.xp.cumsum(block.values[:, backend.asarray(order, np.int64)], axis=1)
-    totals = running[:, backend.asarray(ends - 1, np.int64)]
-    sums = totals.copy()
-    sums[:, 1:] -= totals[:, :-1]
-    return sums, deviations
-
-
 def cluster_profiles(matrix: Matrix, labels: np.ndarray, engine: Engine) -> Profiles:
     """Describe the clusters 0..K-1, none of them empty, in one pass. Label -1 is in none."""
-    clustered = np.flatnonzero(labels >= 0)
-    sizes = np.bincount(labels[clustered])
-    if len(sizes) <= _FEW_CLUSTERS:
-        members = engine.backend.asarray(labels[:, None] == np.arange(len(sizes)))
-        found = engine.map_features(_sums_by_product, matrix, members, label="Cluster means")
-    else:
-        order = clustered[np.argsort(labels[clustered], kind="stable")]
-        found = engine.map_features(
-            _sums_by_order, matrix, order, sizes.cumsum(), label="Cluster means"
-        )
-    return Profiles(sizes, found[0] / sizes, found[1], len(labels))
+    _, deviations, offsets = group_means(matrix, labels, engine, "Cluster means")
+    deviations = np.where(deviations > 0, deviations, 1.0)
+    return Profiles(
+        np.bincount(labels[labels >= 0]), (offsets / deviations).T, deviations, len(labels)
+    )

@@ -55,7 +55,7 @@ def test_subsets_of_subsets_read_the_right_values(form):
     expected = X[samples[3:14]][:, [4, 6]]
     np.testing.assert_array_equal(Engine(TinyBlocks()).dense(view, "A test"), expected)
     np.testing.assert_array_equal(
-        view.part(np.array([1])).read(np.array([0]), CpuBackend()), expected.T[1:]
+        view.part(None, np.array([1])).read(np.array([0]), CpuBackend()), expected.T[1:]
     )
 
 

@@ -12,7 +12,7 @@ from scipy import sparse, stats
 import hdclust_gpu as hd
 from hdclust_gpu.backend import Engine, as_matrix, linalg, open_engine
 from hdclust_gpu.backend.base import on_device, to_host
-from hdclust_gpu.backend.matrix.disk import copy_by_features
+from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
 from hdclust_gpu.significance.profiles import cluster_profiles
 from tests.gpu.samples import CLASSES, FORMS, NOISY, SPARSE, TALL, WIDE
 
@@ -165,7 +165,11 @@ def test_ifpca_where_squares_leave_the_range_of_doubles(gpu, scale):
 
 
 def test_a_matrix_on_disk_streams_to_the_gpu(gpu, tmp_path):
-    stored = copy_by_features([WIDE[:25], WIDE[25:]], 0, WIDE.shape, tmp_path / "features")
+    stored = DiskMatrix(
+        WIDE.shape,
+        None,
+        lambda by: write_lines([WIDE if by == "samples" else WIDE.T], True, tmp_path / by),
+    )
     assert_same(CALLS["IFPCA"][1](stored, "gpu"), on_cpu("IFPCA"))
 
 

@@ -36,7 +36,7 @@ def test_blocks_read_from_disk_equal_the_matrix(name, samples, tmp_path, monkeyp
     assert matrix.shape == expected.T.shape
     for features in (np.arange(len(expected)), np.array([30, 4, 5, 6, 9])):
         np.testing.assert_array_equal(matrix.read(features, CpuBackend()), expected[features])
-        part = matrix.part(features).read(np.arange(len(features)), CpuBackend())
+        part = matrix.part(None, features).read(np.arange(len(features)), CpuBackend())
         np.testing.assert_array_equal(part, expected[features])
 
 

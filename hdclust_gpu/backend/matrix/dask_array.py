@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend, on_device
-from hdclust_gpu.backend.matrix.base import DenseMatrix, Matrix, as_index
+from hdclust_gpu.backend.base import Array, Backend
+from hdclust_gpu.backend.kernels.sparse import Block
+from hdclust_gpu.backend.matrix.base import By, Matrix, Positions, as_index
 
 _CHUNK_VALUES = 2**22
 
@@ -31,26 +32,36 @@ class DaskMatrix(Matrix):
     def __init__(self, values: Any) -> None:
         self.values = values
         self.shape = values.shape
+        self.sparse = hasattr(values._meta, "tocsr")
+        self.by = "features" if values.numblocks[1] > values.numblocks[0] else "samples"
 
-    @classmethod
-    def by_features(cls, values: Any) -> "DaskMatrix":
-        """Wrap `values`. Chunks of whole rows would be recomputed for each block, so a cluster
-        turns them into chunks of whole features once, and keeps those.
+    def arranged(self, by: By, backend: Backend) -> Matrix:
+        """Chunks that span many blocks would be recomputed for each, so a cluster turns them
+        into chunks of whole samples or features once, and keeps those.
         """
-        width = max(1, _CHUNK_VALUES // values.shape[0])
-        client = current_client()
-        if client is not None and max(values.chunks[1]) > 2 * width:
-            values = client.persist(values.rechunk((-1, width)))
-        return cls(values)
+        axis, client = int(by == "features"), current_client()
+        step = max(1, _CHUNK_VALUES // self.shape[1 - axis])
+        if client is None or max(self.values.chunks[axis]) <= 2 * step:
+            return self
+        chunks = {axis: step, 1 - axis: -1}
+        return self._kept(by, lambda: DaskMatrix(client.persist(self.values.rechunk(chunks))))
+
+    def _slice(self, samples: Positions, features: Positions) -> Any:
+        return self.values[as_index(samples)][:, as_index(features)]
+
+    def _compute(self, samples: Positions, features: Positions) -> Matrix:
+        from hdclust_gpu.backend.matrix.inputs import as_matrix
+
+        scheduler = current_client() or "synchronous"
+        return as_matrix(self._slice(samples, features).compute(scheduler=scheduler))
+
+    def read_rows(self, samples: Positions, features: Positions, backend: Backend) -> Block:
+        return self._compute(samples, features).read_rows(None, None, backend)
 
     def read(self, features: np.ndarray, backend: Backend) -> Array:
-        scheduler = current_client() or "synchronous"
-        block = self.values[:, as_index(features)].compute(scheduler=scheduler)
-        if hasattr(block, "toarray"):
-            block = block.toarray()
-        if on_device(block) and backend.name == "cpu":
-            block = block.get()
-        return DenseMatrix(block).read(np.arange(len(features)), backend)
+        return self._compute(None, features).read(np.arange(len(features)), backend)
 
-    def part(self, features: np.ndarray) -> Matrix:
-        return DaskMatrix(self.values[:, as_index(features)])
+    def part(self, samples: Positions, features: Positions) -> Matrix:
+        if current_client() is None:
+            return self._compute(samples, features)
+        return DaskMatrix(self._slice(samples, features))

@@ -1,78 +1,173 @@
-"""Filling and transforming values: for a sparse matrix at once, for others as blocks are read."""
+"""Filled, transformed and standardised values, computed in float64 as blocks are read."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend
-from hdclust_gpu.backend.matrix.base import Derived, Matrix, SparseMatrix
+from hdclust_gpu.backend.base import Array, Backend, to_host
+from hdclust_gpu.backend.kernels.sparse import (
+    Block,
+    SparseRows,
+    expanded,
+    placed,
+    values_of,
+    with_values,
+)
+from hdclust_gpu.backend.kernels.summaries import log_scaled
+from hdclust_gpu.backend.matrix.base import By, Derived, Matrix, Positions, as_index
+
+_PER_FEATURE = ("fills", "centres", "units")
 
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """Every `kind` maps 0 to 0.
+    """The steps, in the order of the attributes. All but `centres` map 0 to 0.
 
     Attributes
     ----------
-    kind : {"none", "log-counts", "log", "arcsinh"}
     fills : ndarray or None
         Per feature, what replaces a missing value.
-    cofactors : ndarray or None
-        Per feature, for "arcsinh".
+    centres, units : ndarray or None
+        Per feature, what is subtracted, and then divided by. The cofactors of "arcsinh" are units.
     scales : ndarray or None
-        Per sample, for "log-counts".
+        Per sample, what "log-counts" multiplies by.
+    kind : {"none", "log-counts", "log", "arcsinh"}
     """
 
     kind: str = "none"
     fills: np.ndarray | None = None
-    cofactors: np.ndarray | None = None
+    centres: np.ndarray | None = None
+    units: np.ndarray | None = None
     scales: np.ndarray | None = None
 
-    def take(self, features: np.ndarray) -> "Transform":
-        return replace(
-            self,
-            fills=None if self.fills is None else self.fills[features],
-            cofactors=None if self.cofactors is None else self.cofactors[features],
-        )
+    def take(self, samples: Positions, features: Positions) -> "Transform":
+        """Return the transform of some samples and features."""
+        indices = dict.fromkeys(_PER_FEATURE, as_index(features)) | {"scales": as_index(samples)}
+        fields: dict[str, Any] = {
+            name: values[index]
+            for name, index in indices.items()
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, **fields)
 
-    def apply(self, backend: Backend, values: Array, features: Any, samples: Any) -> Array:
-        """Return the new `values`, which may be overwritten. The two indices broadcast to them."""
+    def apply(self, backend: Backend, block: Block, by: By) -> Block:
+        """Return a new block for a float64 one, whose rows are all the samples or features."""
         xp = backend.xp
+        block = block if self.centres is None else expanded(block, xp)
+        values = values_of(block)
+
+        def per_value(per_feature: np.ndarray) -> Array:
+            there = backend.asarray(per_feature)
+            if isinstance(block, SparseRows):
+                return there[block.indices]
+            return there if by == "samples" else there[:, None]
+
         if self.fills is not None:
-            values = xp.where(xp.isfinite(values), values, backend.asarray(self.fills[features]))
-        if self.cofactors is not None:
-            return xp.arcsinh(values / backend.asarray(self.cofactors[features]))
-        if self.scales is not None:
-            values *= backend.asarray(self.scales[samples])
-            return xp.log1p(values)
-        return xp.log1p(xp.maximum(values, 0.0)) / np.log(2) if self.kind == "log" else values
+            values = xp.where(xp.isfinite(values), values, per_value(self.fills))
+        if self.centres is not None:
+            values = values - per_value(self.centres)
+        if self.units is not None:
+            values = values / per_value(self.units)
+        if self.scales is not None and by == "samples":
+            values = log_scaled(with_values(block, values), backend.asarray(self.scales))
+        elif self.scales is not None:
+            values = xp.log1p(values * backend.asarray(self.scales))
+        elif self.kind == "arcsinh":
+            values = xp.arcsinh(values)
+        elif self.kind == "log":
+            values = xp.log1p(xp.maximum(values, 0.0)) / np.log(2)
+        return with_values(block, values)
 
 
 class Transformed(Derived):
+    """Another matrix under a `Transform`. No copy is kept, and a sparse matrix stays sparse."""
+
     def __init__(self, base: Matrix, transform: Transform) -> None:
         super().__init__(base)
         self.transform = transform
+        self.sparse = base.sparse and transform.centres is None
+
+    def read_rows(self, samples: Positions, features: Positions, backend: Backend) -> Block:
+        block = placed(self.base.read_rows(samples, features, backend), backend, np.float64)
+        return self.transform.take(samples, features).apply(backend, block, "samples")
 
     def read(self, features: np.ndarray, backend: Backend) -> Array:
         values = self.base.read(features, backend)
-        return self.transform.apply(backend, values, features[:, None], slice(None))
+        return self.transform.take(None, features).apply(backend, values, "features")
 
-    def read_samples(self, features: np.ndarray, samples: np.ndarray, backend: Backend) -> Array:
-        values = self.base.read_samples(features, samples, backend)
-        return self.transform.apply(backend, values, features[:, None], samples)
+    def subset(self, samples: Positions = None, features: Positions = None) -> Matrix:
+        base = self.base.subset(samples, features)
+        return Transformed(base, self.transform.take(samples, features))
 
-    def part(self, features: np.ndarray) -> Matrix:
-        return Transformed(self.base.part(features), self.transform.take(features))
+    def part(self, samples: Positions, features: Positions) -> Matrix:
+        base = self.base.part(samples, features)
+        return Transformed(base, self.transform.take(samples, features))
 
 
-def transformed(matrix: Matrix, transform: Transform, host: Backend) -> Matrix:
-    """Return `matrix` under `transform`. A sparse one stays sparse, so that zeros cost nothing."""
-    if transform.kind == "none" and transform.fills is None:
-        return matrix
-    if not isinstance(matrix, SparseMatrix):
-        return Transformed(matrix, transform)
-    old = matrix.values
-    features = np.repeat(np.arange(old.shape[1], dtype=np.int32), np.diff(old.indptr))
-    values = transform.apply(host, old.data.astype(np.float64), features, old.indices)
-    return SparseMatrix(type(old)((values, old.indices, old.indptr), shape=old.shape))
+def transformed(matrix: Matrix, transform: Transform) -> Matrix:
+    """Return `matrix` under `transform`, or itself if that changes nothing."""
+    idle = transform.kind == "none" and all(getattr(transform, n) is None for n in _PER_FEATURE)
+    return matrix if idle else Transformed(matrix, transform)
+
+
+def rescaled(
+    matrix: Matrix, centres: np.ndarray | None = None, units: np.ndarray | None = None
+) -> Matrix:
+    """Return (x - centre) / unit for each feature. Without `centres`, sparse data stays sparse.
+
+    This comes before any rounding to float32, which so keeps its digits at any offset and scale.
+    """
+    return transformed(matrix, Transform(centres=centres, units=units))
+
+
+def standardize_rows(backend: Backend, rows: Array) -> tuple[Array, Array]:
+    """Give each row mean 0 and deviation 1 (divisor n) in place; return the two that it had.
+
+    A constant row becomes exactly 0, and its deviation is reported as 1.
+    """
+    xp = backend.xp
+    origin = rows[:, :1].copy()
+    rows -= origin
+    offset = rows.mean(axis=1, keepdims=True)
+    rows -= offset
+    with np.errstate(over="ignore"):
+        deviation = xp.sqrt((rows * rows).mean(axis=1, keepdims=True))
+    if not ((deviation > 1e-140) & (deviation < 1e140)).all():
+        # The squares may have left the range of floating point.
+        size = xp.maximum(xp.abs(rows).max(axis=1, keepdims=True), 1e-300)
+        deviation = size * xp.sqrt(((rows / size) ** 2).mean(axis=1, keepdims=True))
+    deviation = xp.where(deviation > 0, deviation, 1.0)
+    rows *= 1.0 / deviation
+    return (origin + offset)[:, 0], deviation[:, 0]
+
+
+class Standardized(Derived):
+    """Another matrix with every feature at mean 0 and deviation 1."""
+
+    def __init__(self, base: Matrix) -> None:
+        super().__init__(base)
+        self.sparse, self.by = False, "features"
+
+    def arranged(self, by: By, backend: Backend) -> Matrix:
+        if by == "features":
+            return super().arranged(by, backend)
+        moments = self._kept("moments", lambda: self._moments(backend))
+        return rescaled(self.base.arranged(by, backend), *moments)
+
+    def _moments(self, backend: Backend) -> np.ndarray:
+        base, (height, width) = self.base.arranged("features", backend), self.shape
+        n_blocks = min(width, 1 + height * width // backend.batch_values())
+        blocks = (base.read(some, backend) for some in np.array_split(np.arange(width), n_blocks))
+        return np.hstack([list(map(to_host, standardize_rows(backend, rows))) for rows in blocks])
+
+    def read_rows(self, samples: Positions, features: Positions, backend: Backend) -> Block:
+        return self.arranged("samples", backend).read_rows(samples, features, backend)
+
+    def read(self, features: np.ndarray, backend: Backend) -> Array:
+        rows = self.base.read(features, backend)
+        standardize_rows(backend, rows)
+        return rows
+
+    def part(self, samples: Positions, features: Positions) -> Matrix:
+        return Standardized(self.base.part(None, features)).subset(samples)

@@ -10,17 +10,25 @@ from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hdclust_gpu import __version__
-from hdclust_gpu.backend.base import on_device, select_backend, to_host
+from hdclust_gpu.backend.base import (
+    FALLBACK,
+    CpuBackend,
+    note_fallback,
+    on_device,
+    select_backend,
+    to_host,
+)
 from hdclust_gpu.backend.matrix.dask_array import DaskMatrix
 from hdclust_gpu.backend.matrix.inputs import as_matrix
 from hdclust_gpu.backend.parallel.tasks import Task, Unread, call
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
-from hdclust_gpu.errors import BackendError
+from hdclust_gpu.errors import BackendError, collect_warnings, warn
 
 _SHARED_BYTES = 2**16  # A larger argument is sent once, and not with every task.
 _MAX_GROUP = 16  # Items are sized for a cache; a round trip to a worker needs several.
@@ -30,8 +38,11 @@ _SECONDS_FOR_WORKERS = 120
 _sent: dict[tuple[str, int], Any] = {}
 
 
-def _run_group(version: str, backend: str, work: bytes, items: bytes, *parts: Any) -> list[Any]:
-    """On a worker: put `parts` back into the pickled call, and run it on each item."""
+def _run_group(version: str, backend: str, work: bytes, items: bytes, *parts: Any) -> tuple:
+    """On a worker: put `parts` back into the pickled call, and run it on each item.
+
+    Returns the results, and whether any fell back from the GPU.
+    """
     if version != __version__:
         raise BackendError(
             f"A worker has hdclust_gpu {__version__}, but the client has {version}. "
@@ -44,8 +55,21 @@ def _run_group(version: str, backend: str, work: bytes, items: bytes, *parts: An
             return as_matrix(parts[place]) if is_matrix else parts[place]
 
     (task, args), group = (Unpacker(io.BytesIO(data)).load() for data in (work, items))
-    with single_threaded_libraries():
-        return [call(task, select_backend(backend), item, *args) for item in group]
+    with single_threaded_libraries(), collect_warnings() as messages:
+        results = [call(task, select_backend(backend), item, *args) for item in group]
+    return results, any(message.startswith(FALLBACK) for message in messages)
+
+
+def _results(future: Any) -> list[Any]:
+    results, fell_back = future.result()
+    if fell_back:
+        note_fallback("a block on a worker")
+    return results
+
+
+def _describe_worker(backend: str) -> tuple[str, int]:
+    chosen = select_backend(backend)
+    return chosen.name, chosen.batch_values()
 
 
 @dataclass(frozen=True)
@@ -54,6 +78,31 @@ class DaskCluster:
 
     client: Any
     backend: str
+
+    @cached_property
+    def _workers(self) -> list[tuple[str, int]]:
+        """Each worker's backend and size of task, which the client's own say nothing about."""
+        found = {} if self.backend == "cpu" else self.client.run(_describe_worker, self.backend)
+        return list(found.values()) or [_describe_worker("cpu")]
+
+    @property
+    def has_gpus(self) -> bool:
+        return all(name == "gpu" for name, _ in self._workers)
+
+    def on_host(self, n_threads: int) -> "DaskCluster | None":
+        """Return the cluster for steps on the CPU, or None if the client's threads serve better.
+
+        Workers that feed a GPU have one thread each.
+        """
+        few = self.has_gpus and sum(self.client.nthreads().values()) < n_threads
+        return None if few else DaskCluster(self.client, "cpu")
+
+    def batch_values(self, total: int | None) -> int:
+        """Return the size of a task that suits all workers, and gives each a part of `total`."""
+        size = min(size for _, size in self._workers)
+        if total is None:
+            return size
+        return min(size, max(CpuBackend().batch_values(), total // len(self._workers)))
 
     def run(self, task: Task, items: Sequence[Any], args: tuple) -> Generator[Any, None, None]:
         """Yield the results in order. Dask repeats the tasks of a worker that is lost."""
@@ -67,9 +116,9 @@ class DaskCluster:
             for start in range(0, len(items), size):
                 pending.append(self._submit(task, items[start : start + size], args, shared))
                 if len(pending) >= 3 * slots:
-                    yield from pending.popleft().result()
+                    yield from _results(pending.popleft())
             while pending:
-                yield from pending.popleft().result()
+                yield from _results(pending.popleft())
         except KilledWorker as error:
             raise BackendError(
                 "The same task has ended several workers, most likely for lack of memory. "
@@ -137,7 +186,10 @@ def _local_cluster(n_workers: int, backend: str) -> Any:
     if select_backend(backend).name == "gpu" and importlib.util.find_spec("dask_cuda"):
         from dask_cuda import LocalCUDACluster
 
-        return LocalCUDACluster(n_workers=n_workers, **options)
+        n_gpus = select_backend(backend).xp.cuda.runtime.getDeviceCount()
+        if n_workers > n_gpus:
+            warn(f"Each worker takes a GPU, so there are {n_gpus} of them and not {n_workers}.")
+        return LocalCUDACluster(n_workers=min(n_workers, n_gpus), **options)
     return LocalCluster(n_workers=n_workers, threads_per_worker=1, **options)
 
 
