@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report import tables, words
-from hdclust_gpu.report.groups import PALETTE, groups_of, is_divided
+from hdclust_gpu.report.groups import groups_of, is_divided
 from hdclust_gpu.report.methods import describe_methods
 from hdclust_gpu.report.text import count, feature_names, plain
 
@@ -129,7 +129,7 @@ def render(findings: Findings) -> str:
                 "groups": features.MAX_GROUPS,
                 "rows": tables.MAX_GROUPS,
                 "tests": tables.MAX_TESTS,
-                "colours": len(PALETTE),
+                "colours": features.MAX_STACKED,
                 "boundaries": tree.MAX_BOUNDARIES,
             },
             splits=tables.split_rows(findings),

@@ -3,6 +3,7 @@
 import base64
 import io
 import itertools
+import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -40,6 +41,8 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "hdclust",  # The same result gives the same page.
 }
 _FONT = b'text{font-family:system-ui,"Segoe UI",Roboto,Helvetica,Arial,sans-serif!important}'
+#: A step of a path, of whose six decimals one is enough.
+_LINE_TO = re.compile(rb"\nL (-?\d+\.\d)\d* (-?\d+\.\d)\d* ")
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 _SETTINGS_LOCK = threading.Lock()
 
@@ -96,6 +99,7 @@ def _draw(
     file = io.BytesIO()
     FigureCanvasSVG(figure).print_svg(file, metadata=_NO_METADATA)
     svg = file.getvalue().replace(b"</style>", _FONT + b"</style>", 1)
+    svg = _LINE_TO.sub(rb"L\1 \2", svg)
     width, height = (round(96 * length) for length in figure.get_size_inches())
     if points is not None:
         shares = (ax.transData + figure.transFigure.inverted()).transform(points)

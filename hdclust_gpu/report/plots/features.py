@@ -40,6 +40,7 @@ from hdclust_gpu.report.words import score_name, scored_features, selects_featur
 HEATMAP = Size(10.2, 0.6, 0.145)
 HISTOGRAM = Size(3.3, 1.45)
 MAX_GROUPS = 48
+MAX_STACKED = 12
 MAX_HEATMAP_SAMPLES = 400
 _MAX_BARS = 20
 _MAX_DOTS = 400
@@ -471,7 +472,7 @@ def _shorten_spike(ax: Axes, tops: np.ndarray, edges: np.ndarray) -> None:
 def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 0) -> Axes:
     """Draw one feature's transformed values, stacked by cluster.
 
-    Noise, and clusters after the 24th, are grey. A lone cluster is stacked by subcluster.
+    Noise, and clusters after the 12th, are grey. A lone cluster is stacked by subcluster.
 
     Parameters
     ----------
@@ -500,9 +501,9 @@ def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 
     column = _sketch_column(result, feature)
     values, weights = _values(result, column), _weights(result)
     labels = (result.labels if result.n_clusters > 1 else result.subclusters)[result.sketch.samples]
-    groups = np.where(labels < 0, len(PALETTE), np.minimum(labels, len(PALETTE)))
+    groups = np.where(labels < 0, MAX_STACKED, np.minimum(labels, MAX_STACKED))
     edges = _bin_edges(values)
-    counts = np.zeros((len(PALETTE) + 2, len(edges) - 1))
+    counts = np.zeros((MAX_STACKED + 2, len(edges) - 1))
     np.add.at(counts, (groups + 1, np.searchsorted(edges[1:-1], values, "right")), weights)
     tops = counts.cumsum(axis=0)
     with canvas(ax, HISTOGRAM) as ax:
@@ -510,7 +511,7 @@ def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 
         x, y = np.repeat(edges, 2)[1:-1], np.repeat(tops, 2, axis=1)
         present = np.unique(groups)
         bands = [np.column_stack([np.r_[x, x[::-1]], np.r_[y[g], y[g + 1, ::-1]]]) for g in present]
-        colours = [(*PALETTE, NOISE)[group] for group in present]
+        colours = [(*PALETTE[:MAX_STACKED], NOISE)[group] for group in present]
         ax.add_collection(PolyCollection(bands, facecolors=colours, linewidths=0))
         ax.autoscale_view()
         ax.set(ylim=(0, 1.03 * tops.max()), ylabel="Samples")
