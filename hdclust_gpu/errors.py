@@ -83,6 +83,16 @@ def check_number(name: str, value: Any, low: float, high: float, *, closed: bool
     raise InputError(f"{name} must be a number {bounds}, but it is {value!r}.")
 
 
+def check_cluster_count(n_clusters: int, n_samples: int) -> None:
+    """Raise unless `n_samples` can be divided into `n_clusters`."""
+    check_integer("n_clusters", n_clusters, 1)
+    if n_clusters > n_samples:
+        raise InputError(
+            f"{n_clusters:,} clusters were asked for, but there are only {n_samples:,} sample(s). "
+            "Ask for fewer, or check that the samples are not in the columns."
+        )
+
+
 def check_magnitude(spread: float) -> None:
     """Raise if values that differ by about `spread` cannot be squared and summed."""
     if spread and not 1e-140 < spread < 1e140:

@@ -38,8 +38,8 @@ def _annotation(argument: str, column: str, X: Any) -> np.ndarray:
     return table[column].to_numpy()
 
 
-def _by_name(argument: str, labels: pd.Series, sample_names: np.ndarray) -> pd.Series:
-    """Put `labels` in the order of the samples. An index of 0, 1, 2... names nothing."""
+def in_sample_order(argument: str, labels: Any, sample_names: np.ndarray) -> Any:
+    """Put a Series or table in the order of the samples. An index of 0, 1, 2... names nothing."""
     index, names = labels.index.map(str), pd.Index(sample_names)
     if index.equals(names):
         return labels
@@ -65,7 +65,7 @@ def per_sample(
     if isinstance(labels, str):
         labels = _annotation(argument, labels, X)
     elif isinstance(labels, pd.Series) and sample_names is not None:
-        labels = _by_name(argument, labels, sample_names)
+        labels = in_sample_order(argument, labels, sample_names)
     values = np.array(labels.get() if on_device(labels) else labels, dtype=object)
     if values.shape != (n_samples,):
         raise InputError(

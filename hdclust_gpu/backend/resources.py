@@ -87,8 +87,10 @@ def memory_limit() -> int:
 def require_memory(n_bytes: float, what: str, cure: str = "") -> None:
     """Refuse, before it starts, work whose estimate of `n_bytes` is over the limit."""
     if n_bytes > (limit := memory_limit()):
+        more = "Or use a machine with more." if cure else "Use a machine with more."
+        if _max_memory.get() is not None:
+            more = "If the machine has more, raise --max-memory (max_memory=)."
         raise InputError(
             f"{what} needs about {format_size(n_bytes)} of memory, but the limit is "
-            f"{format_size(limit)}. {cure + ' ' if cure else ''}"
-            "If the machine has more, raise the limit with --max-memory."
+            f"{format_size(limit)}. {cure + ' ' if cure else ''}{more}"
         )

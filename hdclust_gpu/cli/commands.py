@@ -9,7 +9,7 @@ import typer
 from hdclust_gpu import __version__
 from hdclust_gpu.cli import options
 from hdclust_gpu.cli.console import guarded
-from hdclust_gpu.cli.options import Shared, main, with_shared_options
+from hdclust_gpu.cli.options import Shared, main, method_flag, with_shared_options
 
 app = typer.Typer(
     add_completion=False,
@@ -38,7 +38,7 @@ def hdclust(
     """Which features carry clusters, what the clusters are, and whether they are real."""
 
 
-def _run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None:
+def _run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
     with guarded():
         from hdclust_gpu.cli import jobs
 
@@ -50,15 +50,16 @@ def _run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None
 def run(
     shared: Shared,
     clusters: Count = None,
-    method: Annotated[
-        str, main("auto, rotation, ifpca, cosci, scamp, spc, isspc or shc.", metavar="NAME")
-    ] = "auto",
+    method: Annotated[str, method_flag("run")] = "auto",
     labels: Annotated[
         str | None, main("Known classes, only to compare with.", metavar="FILE_OR_COLUMN")
     ] = None,
     labels_column: options.LabelsColumn = None,
     batch: options.Batch = None,
     batch_column: options.BatchColumn = None,
+    adjust_for: options.AdjustFor = None,
+    adjust_for_column: options.AdjustForColumn = None,
+    embedding: options.Embedding = None,
     alpha: options.Alpha = 0.05,
     assign_noise: Annotated[
         bool, main("spc, isspc: give each noise sample its nearest cluster.", "--assign-noise")
@@ -67,16 +68,16 @@ def run(
     """Find the clusters in a file and their features, and test them."""
     if assign_noise:
         shared = replace(shared, option=[*(shared.option or ()), "assign_noise=true"])
-    known = {"labels": labels, "labels_column": labels_column}
-    known |= {"batch": batch, "batch_column": batch_column}
-    _run(shared, known, method=method, n_clusters=clusters, alpha=alpha)
+    named = {"labels": (labels, labels_column), "batch": (batch, batch_column)}
+    named["adjust-for"] = adjust_for, adjust_for_column
+    _run(shared, named, method=method, n_clusters=clusters, alpha=alpha, embedding=embedding)
 
 
 @app.command()
 @with_shared_options
 def screen(
     shared: Shared,
-    method: Annotated[str, main("The score: ks, cosci or dip.", metavar="NAME")] = "ks",
+    method: Annotated[str, method_flag("screen")] = "ks",
 ) -> None:
     """Rank and select features only."""
     _run(shared, {}, task="screen", method=method)
@@ -90,12 +91,15 @@ def audit(
     labels_column: options.LabelsColumn = None,
     batch: options.Batch = None,
     batch_column: options.BatchColumn = None,
+    adjust_for: options.AdjustFor = None,
+    adjust_for_column: options.AdjustForColumn = None,
+    embedding: options.Embedding = None,
     alpha: options.Alpha = 0.05,
 ) -> None:
     """Are these clusters real? Merge those that the data does not support."""
-    given = {"labels": labels, "labels_column": labels_column}
-    given |= {"batch": batch, "batch_column": batch_column}
-    _run(shared, given, task="test", method="audit", alpha=alpha)
+    named = {"labels": (labels, labels_column), "batch": (batch, batch_column)}
+    named["adjust-for"] = adjust_for, adjust_for_column
+    _run(shared, named, task="test", alpha=alpha, embedding=embedding)
 
 
 @app.command()

@@ -12,7 +12,7 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.folder import check_folder
 from hdclust_gpu.io.options import Options
-from hdclust_gpu.pipeline.run_file import Machine, Source, run_file
+from hdclust_gpu.pipeline.run_file import Machine, Request, run_file
 from hdclust_gpu.pipeline.settings import Settings
 
 
@@ -46,8 +46,8 @@ def _say_where(folder: Path) -> None:
     say(f"Wrote labels.csv, features.csv, result.json and report.html to {folder}")
 
 
-def run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None:
-    """Run a job on the file. `labels` holds fields of `Source`, and `settings` of `Settings`."""
+def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
+    """Run a job on the files. `labels` is as in `Request`, and `settings` as in `Settings`."""
     chosen = Settings(
         resolve_seed(shared.seed),
         transform=shared.transform,
@@ -55,9 +55,10 @@ def run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None:
         cofactor=_cofactors(shared.cofactor or []),
         options=_method_options(shared.option or []),
         fill_missing=True,
+        adjust_for=labels["adjust-for"][0] if labels else None,
         **settings,
     )
-    source = Source(shared.file, _reading(shared), **labels)
+    request = Request(shared.files, _reading(shared), labels)
     machine = Machine(
         shared.backend,
         shared.jobs,
@@ -66,7 +67,7 @@ def run(shared: Shared, labels: dict[str, str | None], **settings: Any) -> None:
         shared.workers,
         shared.resume,
     )
-    show(run_file(source, chosen, machine, shared.out))
+    show(run_file(request, chosen, machine, shared.out))
     _say_where(shared.out)
 
 

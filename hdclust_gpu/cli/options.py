@@ -9,6 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from hdclust_gpu.methods import method_names
+
 
 def flag(panel: str, text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
@@ -27,20 +29,37 @@ LabelsColumn = Annotated[
     str | None, main("The column to take from the --labels file.", metavar="NAME")
 ]
 Batch = Annotated[
-    str | None, main("Warn if clusters follow these batches.", metavar="FILE_OR_COLUMN")
+    str | None, main("Only warn if clusters follow these batches.", metavar="FILE_OR_COLUMN")
 ]
 BatchColumn = Annotated[
     str | None, main("The column to take from the --batch file.", metavar="NAME")
 ]
+AdjustFor = Annotated[
+    str | None, main("Batches that clusters must not follow, or 'file'.", metavar="FILE_OR_COLUMN")
+]
+AdjustForColumn = Annotated[
+    str | None, main("The column to take from the --adjust-for file.", metavar="NAME")
+]
+Embedding = Annotated[
+    str | None, main("Work in these coordinates: a key of obsm, or a file.", metavar="KEY_OR_FILE")
+]
+
+
+def method_flag(task: str) -> Any:
+    return main(f"One of {', '.join(method_names(task))}.", metavar="NAME")
 
 
 @dataclass(frozen=True)
 class Shared:
     """The arguments of every command that reads a file."""
 
-    file: Annotated[
-        Path,
-        typer.Argument(help="A table, h5ad, 10x, GCT, GEO, FCS, npy ... file.", metavar="FILE"),
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            help="A table, h5ad, 10x, GCT, GEO, FCS, npy ... file. Several, or a folder of them, "
+            "are joined on their common features, with the annotation 'file'.",
+            metavar="FILE...",
+        ),
     ]
     out: Annotated[Path, main("The folder for the result.", "--out", "-o", metavar="DIR")]
     samples: Annotated[
@@ -48,7 +67,11 @@ class Shared:
     ] = "auto"
     option: Annotated[
         list[str] | None,
-        main("A parameter of the method, such as n_iter=50. Repeatable.", metavar="NAME=VALUE"),
+        main(
+            "A parameter of the method, such as n_iter=50, or "
+            "published=true for a paper's method as published. Repeatable.",
+            metavar="NAME=VALUE",
+        ),
     ] = None
     seed: Seed = 0
 

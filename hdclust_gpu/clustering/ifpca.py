@@ -15,7 +15,7 @@ from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, Se
 from hdclust_gpu.backend.linalg import left_singular_vectors
 from hdclust_gpu.backend.matrix import Standardized, standardize_rows
 from hdclust_gpu.backend.resources import require_memory
-from hdclust_gpu.errors import InputError, check_choice, check_integer, warn
+from hdclust_gpu.errors import InputError, check_choice, check_cluster_count, check_integer, warn
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.labels import number_by_size
 from hdclust_gpu.screening.ks import KSOptions, score_ks, select_by_ks
@@ -45,15 +45,6 @@ class Partition:
     embedding: np.ndarray
     singular_values: np.ndarray
     selection: Selection
-
-
-def check_cluster_count(n_clusters: int, n_samples: int) -> None:
-    check_integer("n_clusters", n_clusters, 1)
-    if n_clusters > n_samples:
-        raise InputError(
-            f"{n_clusters:,} clusters were asked for, but there are only {n_samples:,} sample(s). "
-            "Ask for fewer, or check that the samples are not in the columns."
-        )
 
 
 def _complete_linkage(points: np.ndarray, n_clusters: int) -> np.ndarray:

@@ -41,6 +41,7 @@ _LIKELY = {
     ),
     "batch": (r"batch(es)?", r"batch.*|.*batch"),
 }
+_LIKELY["adjust-for"] = _LIKELY["batch"]
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*(e\+0[0-9])?)?")
 
 

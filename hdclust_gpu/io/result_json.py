@@ -14,7 +14,17 @@ from hdclust_gpu.findings import Findings, Sketch, Split
 FORMAT_VERSION = 2
 #: How every result.json begins.
 SIGNATURE = b'{\n"format": "hdclust result"'
-_RECORD = ("settings", "transform", "seed", "device", "versions", "input", "agreement", "details")
+_RECORD = (
+    "settings",
+    "transform",
+    "seed",
+    "device",
+    "memory_limit",
+    "versions",
+    "input",
+    "agreement",
+    "details",
+)
 _PLAIN = ("task", "method", "score", "threshold")
 _SENTENCES = ("cluster_names", "steps", "cautions")
 _TABLES = ("markers", "samples", "features")
@@ -100,7 +110,16 @@ def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     samples, features = stored["samples"], stored["features"]
     first = {name: samples[name] for name in ("sample", "cluster")}
     unmeasured = {"separation": None, "stability": None, "histogram": []}
+    # It told of these two steps in sentences alone.
+    transform, details = dict(stored["transform"]), dict(stored["details"])
+    for step in stored["steps"]:
+        if step.startswith(("Compensated ", "The spillover matrix was applied")):
+            transform["compensated"] = True
+        elif step.startswith(("Kept ", "Gave ")) and "SCAMP" in step:
+            details["narrowing"] = step
     return stored | {
+        "transform": transform,
+        "details": details,
         "samples": first | {"subcluster": samples["cluster"]} | samples,
         "features": features | {"qvalue": [None] * len(features["feature"])},
         "splits": [

@@ -13,43 +13,14 @@ from hdclust_gpu.backend.kernels.summaries import add_survey, summarize_rows
 from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.backend.parallel.tasks import concatenate
 from hdclust_gpu.errors import InputError, check_magnitude, warn
-from hdclust_gpu.pipeline.outcome import NARROW
+from hdclust_gpu.pipeline.data import NARROW, Data
 from hdclust_gpu.pipeline.settings import Settings
-from hdclust_gpu.pipeline.subject import Subject
 from hdclust_gpu.report.text import count
 
 _MOST_MISSING = 0.2
 _DEFAULT_COFACTOR = 5.0
 _MANY_FEATURES = 200
 _QUANTILE_VALUES = 2**21
-
-
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """The values to work on.
-
-    Attributes
-    ----------
-    matrix : Matrix
-        Finite and transformed, with the features `kept`.
-    counts : Matrix or None
-        The same features before the transform, if they are counts.
-    kept : ndarray of int
-        Positions among the input's features.
-    reasons : ndarray of str
-        Per input feature, why it was left out; empty if it was not.
-    record : dict
-        What was done, for result.json.
-    nuisances : dict of str to ndarray
-        Per sample, quantities that clusters should not follow, by their name in a sentence.
-    """
-
-    matrix: Matrix
-    counts: Matrix | None
-    kept: np.ndarray
-    reasons: np.ndarray
-    record: dict[str, Any]
-    nuisances: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +137,7 @@ def _medians(backend: Backend, block: FeatureBlock) -> np.ndarray:
 
 class _Preparation:
     def __init__(
-        self, subject: Subject, settings: Settings, engine: Engine, say: Callable[[str], None]
+        self, subject: Data, settings: Settings, engine: Engine, say: Callable[[str], None]
     ) -> None:
         self.subject, self.settings, self.engine, self.say = subject, settings, engine, say
         self.n_samples = subject.matrix.shape[0]
@@ -197,7 +168,7 @@ class _Preparation:
         if mask.any():
             self.say(f"Left out {count(mask.sum(), 'feature')}: {reason}.")
 
-    def run(self) -> Prepared:
+    def run(self) -> Data:
         subject = self.subject
         survey = survey_values(
             subject.matrix, self.engine, allow_missing=self.settings.fill_missing
@@ -240,7 +211,15 @@ class _Preparation:
             self.warn_of_copies(samples().hashes)
         record = {"kind": kind, **self.record}
         counts = filled if kind == "log-counts" else None
-        return Prepared(matrix, counts, self.kept, self.reasons, record, self.nuisances)
+        return replace(
+            subject,
+            matrix=matrix,
+            counts=counts,
+            kept=self.kept,
+            reasons=self.reasons,
+            transform=record,
+            nuisances=self.nuisances,
+        )
 
     def warn_of_copies(self, hashes: np.ndarray) -> None:
         n_copies = len(hashes) - len(np.unique(hashes))
@@ -349,8 +328,6 @@ class _Preparation:
         return cofactors[self.kept]
 
 
-def prepare(
-    subject: Subject, settings: Settings, engine: Engine, say: Callable[[str], None]
-) -> Prepared:
+def prepare(subject: Data, settings: Settings, engine: Engine, say: Callable[[str], None]) -> Data:
     """Make the values ready to cluster, telling `say` of each step."""
     return _Preparation(subject, settings, engine, say).run()

@@ -82,7 +82,7 @@ class Result(Findings):
         for column in ("score", "selected"):
             adata.var[f"{key}_{column}"] = self.features[column].to_numpy()
         splits = self.splits
-        for column in ("left", "right", "sizes", "features"):  # HDF5 holds no tuples.
+        for column in splits.filter(regex="^left|^right|sizes|features"):  # HDF5 holds no tuples.
             splits[column] = [", ".join(map(str, cell)) for cell in splits[column]]
         tables = {"splits": splits, "markers": self.markers.copy()}
         adata.uns[key] = {

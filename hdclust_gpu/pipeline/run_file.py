@@ -2,11 +2,14 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from hdclust_gpu.backend import Engine, open_engine
 from hdclust_gpu.backend.parallel.checkpoint import keep_checkpoint
@@ -16,28 +19,35 @@ from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.folder import WORK_FOLDER, check_folder, work_folder
 from hdclust_gpu.io.labels import read_labels
+from hdclust_gpu.io.names import numbered
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import load, open_matrix
 from hdclust_gpu.io.stored import Stored, is_too_large, open_lazily
+from hdclust_gpu.pipeline.covariates import stored_embedding, with_covariates
+from hdclust_gpu.pipeline.data import as_data
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
-from hdclust_gpu.pipeline.subject import as_subject
-from hdclust_gpu.report.text import count, plain
+from hdclust_gpu.report.text import count, plain, series
 
 _log = logging.getLogger("hdclust_gpu.steps")
 
 
 @dataclass(frozen=True)
-class Source:
-    """The input file, how to read it, and the file or column of its labels and batches."""
+class Request:
+    """The input files, how to read them, and where their labels and batches are.
 
-    path: Path
+    `labels` maps a flag (labels, batch or adjust-for) to its file or column, and the column
+    that was named in that file.
+    """
+
+    paths: Sequence[Path]
     reading: Options = field(default_factory=Options)
-    labels: str | None = None
-    labels_column: str | None = None
-    batch: str | None = None
-    batch_column: str | None = None
+    labels: Mapping[str, tuple[str | None, str | None]] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return series((path.name for path in self.paths), 3)
 
 
 @dataclass(frozen=True)
@@ -70,38 +80,47 @@ def checksum(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _open(source: Source) -> Dataset:
-    """Open the file, with any column that is named as labels or batch kept out of the values."""
-    given = [name for name in (source.labels, source.batch) if name]
+def _open(request: Request) -> Dataset:
+    """Open the files, with any column that is named as labels or batch kept out of the values."""
+    given = dict.fromkeys(name for name, _ in request.labels.values() if name)
     named = [name for name in given if not as_path(name).is_file()]
     try:
-        return open_matrix(source.path, replace(source.reading, annotation_columns=named))
+        return open_matrix(list(request.paths), replace(request.reading, annotation_columns=named))
     except InputError as error:
         if absent := [name for name in named if repr(name) in str(error)]:
             raise InputError(f"{error} There is no file {absent[0]!r} either.") from None
         raise
 
 
-def _labels(source: Source, dataset: Dataset, task: str) -> tuple[dict[str, Any], list[str]]:
+def _labels(request: Request, dataset: Dataset, task: str) -> tuple[dict[str, Any], list[str]]:
     found = {}
     notes: list[str] = []
-    wanted = [
-        ("given" if task == "test" else "known", "labels", source.labels, source.labels_column),
-        ("batch", "batch", source.batch, source.batch_column),
-    ]
-    for name, role, where, column in wanted:
-        if where is None and column is not None:
-            raise InputError(
-                f"--{role}-column picks a column of a file: give the file by --{role}."
-            )
+    names = {"labels": "given" if task == "test" else "known", "adjust-for": "adjust_for"}
+    for flag, (where, column) in request.labels.items():
         if where is not None:
-            labels = read_labels(where, dataset, column, role=role)
-            found[name] = labels.values
+            labels = read_labels(where, dataset, column, role=flag)
+            found[names.get(flag, flag)] = labels.values
             notes += labels.notes
+        elif column is not None:
+            raise InputError(
+                f"--{flag}-column picks a column of a file: give the file by --{flag}."
+            )
     return found, notes
 
 
-def _describe(path: Path, dataset: Dataset) -> list[str]:
+def _embedding(where: str | None, dataset: Dataset) -> Any:
+    """Return the coordinates under a key, or else in a file: by name if it names its rows."""
+    if where is None:
+        return None
+    if where in dataset.embeddings or not (path := as_path(where)).exists():
+        return stored_embedding(where, dataset)
+    table = load(open_matrix(path, Options(samples="rows")), path)
+    if np.array_equal(table.sample_names, numbered(len(table.sample_names))):
+        return table.X
+    return pd.DataFrame(table.X, table.sample_names)
+
+
+def _describe(name: str, dataset: Dataset) -> list[str]:
     n_samples, n_features = dataset.X.shape
     other = "columns" if dataset.samples_in == "rows" else "rows"
     samples, features = (
@@ -109,7 +128,7 @@ def _describe(path: Path, dataset: Dataset) -> list[str]:
         for names in (dataset.sample_names, dataset.feature_names)
     )
     return [
-        f"Read {path.name}: {count(n_samples, 'sample')} x {count(n_features, 'feature')}.",
+        f"Read {name}: {count(n_samples, 'sample')} x {count(n_features, 'feature')}.",
         f"Samples: {samples}; features: {features} (--samples {other} turns them round.)",
     ]
 
@@ -128,37 +147,47 @@ def _engine(machine: Machine) -> Iterator[Engine]:
         yield open_engine(machine.backend, machine.n_jobs)
 
 
-def run_file(source: Source, settings: Settings, machine: Machine, folder: Path) -> Result:
+def _origin(request: Request, dataset: Dataset) -> dict[str, Any]:
+    """What result.json says of the input. Several files share the checksum of their checksums."""
+    sums = [checksum(path) for path in request.paths]
+    origin: dict[str, Any] = {"name": request.name, "format": dataset.format, "sha256": sums[0]}
+    if len(sums) > 1:
+        origin["sha256"] = hashlib.sha256(" ".join(sums).encode()).hexdigest()
+        pairs = zip(request.paths, sums, strict=True)
+        origin["files"] = [{"name": path.name, "sha256": each} for path, each in pairs]
+    return origin | {"samples": dataset.samples_in, "options": asdict(request.reading)}
+
+
+def run_file(request: Request, settings: Settings, machine: Machine, folder: Path) -> Result:
     """Run the job and write its result. An interrupted one leaves a checkpoint in `folder`."""
-    folder, source = as_path(folder), replace(source, path=as_path(source.path))
+    folder, request = as_path(folder), replace(request, paths=list(map(as_path, request.paths)))
+    path = request.paths[0]
     check_folder(folder)
     with ExitStack() as stack:
         stack.enter_context(limit_memory(machine.max_memory))
         engine = stack.enter_context(_engine(machine))
-        with collect_warnings() as cautions:
-            dataset = _open(source)
-            stored = dataset.X if isinstance(dataset.X, Stored) else None
-            stays = stored is not None and (engine.cluster is not None or is_too_large(stored))
-            dataset = dataset if stays else load(dataset, source.path)
-            labels, label_notes = _labels(source, dataset, settings.task)
-        notes = [*_describe(source.path, dataset), *dataset.notes, *label_notes]
+        cautions = stack.enter_context(collect_warnings())
+        dataset = _open(request)
+        stored = dataset.X if isinstance(dataset.X, Stored) else None
+        stays = stored is not None and (engine.cluster is not None or is_too_large(stored))
+        dataset = dataset if stays else load(dataset, path)
+        labels, label_notes = _labels(request, dataset, settings.task)
+        embedding = _embedding(settings.embedding, dataset)
+        notes = [*_describe(request.name, dataset), *dataset.notes, *label_notes]
         notes += ["The matrix stays on disk, and is read block by block."] * stays
         notes = [note for note in notes if note not in cautions]
         for note in notes:
             _log.info("%s", note)
 
-        origin: dict[str, Any] = {"name": source.path.name, "format": dataset.format}
-        origin |= {"sha256": checksum(source.path), "samples": dataset.samples_in}
-        origin["options"] = asdict(source.reading)
+        origin = _origin(request, dataset)
         work = stack.enter_context(work_folder(folder))
         run = {"the input's checksum": origin["sha256"], **origin["options"], **asdict(settings)}
         stack.enter_context(keep_checkpoint(work / "checkpoint", run, resume=machine.resume))
         if stored is not None and stays:
             scratch = work / "matrix.bin"
             stack.callback(scratch.unlink, missing_ok=True)
-            dataset = replace(dataset, X=open_lazily(stored, source.path, scratch))
-        subject = replace(as_subject(dataset), notes=tuple(notes), source=origin, **labels)
-        result = run_job(subject, settings, engine)
-        result = replace(result, cautions=tuple(dict.fromkeys([*cautions, *result.cautions])))
+            dataset = replace(dataset, X=open_lazily(stored, path, scratch))
+        data = replace(as_data(dataset), steps=notes, source=origin)
+        result = run_job(with_covariates(data, labels, embedding), settings, engine, cautions)
         result.save(folder)
     return result

@@ -1,26 +1,37 @@
-"""What the user asked for, checked before any long work."""
+"""What the user asked for, checked before any data is read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
 from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
+from hdclust_gpu.methods import Method, method_names, methods_for
+from hdclust_gpu.report.text import series
 
 DEFAULT_ALPHA = 0.05
 TRANSFORMS = ("auto", "none", "log-counts", "log", "arcsinh")
-METHODS = {
-    "run": ("auto", "rotation", "ifpca", "cosci", "scamp", "spc", "isspc", "shc"),
-    "screen": ("ks", "cosci", "dip"),
-    "test": ("audit",),
-}
-_NEED_A_COUNT = ("ifpca", "cosci")
+
+
+def resolve(named: Any) -> Any:
+    """Return what an entry of the table of methods holds, or names."""
+    return resolve_name(f"hdclust_gpu.{named}") if isinstance(named, str) else named
+
+
+def option_names(method: Method) -> list[str]:
+    names = (f.name for holder in method.options for f in fields(resolve(holder)))
+    return [name for name in dict.fromkeys(names) if name not in method.withheld]
 
 
 @dataclass(frozen=True)
 class Settings:
-    """See `discover`. `fill_missing` is the command's: the library refuses missing values."""
+    """See `discover`. `adjust_for` and `embedding` only name what `Data` holds.
+
+    `fill_missing` is the command's: the library refuses missing values.
+    """
 
     seed: int
     task: str = "run"
@@ -32,11 +43,15 @@ class Settings:
     cofactor: float | Mapping[str, float] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     fill_missing: bool = False
+    adjust_for: str | None = None
+    embedding: str | None = None
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS[self.task])
+        check_choice("method", self.method, method_names(self.task))
         check_choice("transform", self.transform, TRANSFORMS)
         check_number("alpha", self.alpha, 0, 1)
+        if self.n_clusters is not None:
+            check_integer("The number of clusters", self.n_clusters, 1)
         if self.min_detected is not None:
             check_integer("min_detected", self.min_detected, 0)
         if self.cofactor is not None:
@@ -45,29 +60,67 @@ class Settings:
                 check_number("cofactor", cofactor, 0, np.inf)
         if not isinstance(self.options, Mapping):
             raise InputError(f"options must map names to values, but it is {self.options!r}.")
-        if self.task == "run":
-            self._check_count()
+        self._check_method()
+        self.read_options()
 
-    def _check_count(self) -> None:
-        if self.n_clusters is None:
-            if self.method in _NEED_A_COUNT:
+    @cached_property
+    def chosen(self) -> Method:
+        """The method named; for "auto", the first that has the most of the options given."""
+        methods = methods_for(self.task)
+        if self.method != "auto":
+            return methods[self.method]
+        fitting = [m for m in methods.values() if m.automatic and self._fits_count(m)]
+        if not self.options:
+            return fitting[0]
+        return max(fitting, key=lambda m: len(self.options.keys() & set(option_names(m))))
+
+    def read_options(self, **defaults: Any) -> list[Any]:
+        """Return an instance of each of the method's classes of options, which checks them.
+
+        `defaults` replace those of the classes, and give way to the user's. A name that two
+        classes share belongs to the first, except `published`.
+        """
+        own = {"alpha": self.alpha, "n_clusters": self.n_clusters}
+        values = {name: own[name] for name in self.chosen.withheld if name in own}
+        values |= {**defaults, **self.options}
+        made = []
+        for holder in map(resolve, self.chosen.options):
+            names = values.keys() & {f.name for f in fields(holder)}
+            made.append(holder(**{name: values[name] for name in names}))
+            values = {k: v for k, v in values.items() if k not in names or k == "published"}
+        return made
+
+    def _fits_count(self, method: Method) -> bool:
+        return method.count in ("either", "found" if self.n_clusters is None else "given")
+
+    def _check_method(self) -> None:
+        method, others = self.chosen, methods_for(self.task).values()
+        if not self._fits_count(method):
+            if self.n_clusters is None:
                 raise InputError(
-                    f"The method {self.method!r} needs the number of clusters: give -k "
+                    f"The method {method.name!r} needs the number of clusters: give -k "
                     "(n_clusters=), or leave the method at 'auto' to have it found."
                 )
-            return
-        check_integer("The number of clusters", self.n_clusters, 1)
-        if self.method not in ("auto", *_NEED_A_COUNT):
             raise InputError(
-                f"The method {self.method!r} finds the number of clusters itself. "
-                "Leave out -k (n_clusters=), or use 'ifpca' or 'cosci'."
+                f"The method {method.name!r} finds the number of clusters itself. Leave out -k "
+                f"(n_clusters=), or use one of {_listed(filter(self._fits_count, others))}."
             )
+        offered = option_names(method)
+        for name in self.options:
+            if name not in offered:
+                own = f"Its options are {', '.join(offered)}." if offered else "It has none."
+                owners = _listed(other for other in others if name in option_names(other))
+                raise InputError(
+                    f"The method {method.name!r} has no option {name!r}. {own}"
+                    + f" That is an option of {owners}." * bool(owners)
+                )
+        for name in ("adjust_for", "embedding"):
+            if getattr(self, name) is not None and not method.adjusts:
+                raise InputError(
+                    f"The method {method.name!r} cannot use --{name.replace('_', '-')} ({name}=). "
+                    "Leave that out, or leave the method at 'auto', without options."
+                )
 
-    def with_options(self, method: str, **defaults: Any) -> dict[str, Any]:
-        """Return `defaults` with the user's options, all of which must be among them."""
-        if unknown := [name for name in self.options if name not in defaults]:
-            offered = f"Its options are {', '.join(defaults)}." if defaults else "It has none."
-            if unknown[0] == "assign_noise":
-                offered = "Only the methods 'spc' and 'isspc' call samples noise."
-            raise InputError(f"The method {method!r} has no option {unknown[0]!r}. {offered}")
-        return {**defaults, **self.options}
+
+def _listed(methods: Any) -> str:
+    return series(repr(method.name) for method in methods)

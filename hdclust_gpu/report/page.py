@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
+from hdclust_gpu.methods import method_of
 from hdclust_gpu.report import tables, words
 from hdclust_gpu.report.groups import groups_of, is_divided
 from hdclust_gpu.report.methods import describe_methods
@@ -110,7 +111,7 @@ def render(findings: Findings) -> str:
             found=findings,
             version=__version__,
             name=(findings.record.get("input") or {}).get("name"),
-            method=words.METHOD_NAMES[findings.method],
+            method=method_of(findings).title,
             selecting=words.selects_features(findings),
             label_columns=columns,
             headline=words.headline(findings),

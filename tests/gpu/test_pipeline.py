@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import hdclust_gpu as hd
 from hdclust_gpu.cli.commands import app
 from hdclust_gpu.clustering.divisive import trial
-from hdclust_gpu.pipeline.settings import METHODS
+from hdclust_gpu.methods import methods_for
 from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning")
@@ -46,7 +46,7 @@ def on_cpu(name):
 
 
 def test_every_method_is_tried():
-    assert set(METHODS["run"]) <= set(JOBS)
+    assert set(methods_for("run")) - {"hierarchy"} <= set(JOBS)  # That is "auto".
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -102,7 +102,7 @@ def test_offsets_are_settled_by_the_size(save, header_offsets, keywords):
     ("keywords", "message"),
     [
         ({"$TOT": 49}, "call for 784 bytes"),
-        ({"$TOT": 10**12}, "--max-memory"),
+        ({"$TOT": 10**12}, "needs about"),
         ({"$TOT": 0}, "0 events"),
         ({"$BYTEORD": "3,4,1,2"}, "byte order"),
         ({"$DATATYPE": "A"}, "not supported"),

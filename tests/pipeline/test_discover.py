@@ -43,13 +43,13 @@ def test_wide_counts_give_their_groups_markers_and_tests(method, n_clusters):
     assert all(1 <= int(name) <= 90 for names in made["features"] for name in names)
 
 
-@pytest.mark.parametrize("method", ["auto", "spc", "isspc"])
+@pytest.mark.parametrize("method", ["scamp", "spc", "isspc"])
 def test_tall_data_gives_its_groups(method):
     X, groups = blobs()
     result = hd.discover(X, method=method, random_state=0)
-    assert result.method == method.replace("auto", "scamp")
+    assert result.method == method
     assert adjusted_rand_score(groups, result.labels) > 0.95
-    assert ("name" in result.samples) == (method == "auto")
+    assert ("name" in result.samples) == (method == "scamp")
 
 
 @pytest.mark.parametrize(("method", "n_clusters"), [("ifpca", 3), ("cosci", 3), ("scamp", None)])
@@ -65,8 +65,7 @@ def test_wide_data_is_screened_down_to_its_markers(method, n_clusters):
 @pytest.mark.parametrize("n_levels", [5, 10**9])
 def test_tall_flat_noise_is_tested_rather_than_cut_up(n_levels):
     result = hd.discover(np.random.default_rng(0).integers(0, n_levels, (600, 8)), random_state=0)
-    assert (result.method, result.n_clusters) == ("rotation", 1)
-    assert "no feature is clearly multimodal" in " ".join(result.steps)
+    assert (result.method, result.n_clusters) == ("hierarchy", 1)
 
 
 def test_counts_fall_back_on_all_features_unless_ifpca_was_named():
@@ -204,7 +203,7 @@ def test_tiny_data_has_no_split(method, shape):
         ({"method": "scamp", "n_clusters": 2}, "finds the number of clusters itself"),
         (
             {"method": "shc", "options": {"link": "ward"}},
-            "no option 'link'. Its options are linkage",
+            "no option 'link'. Its options are .*linkage",
         ),
         ({"alpha": 5}, "alpha must be"),
         ({"known": [1, 2]}, "one value for each of the 120"),

@@ -5,9 +5,9 @@ from scipy import sparse
 import hdclust_gpu as hd
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.backend.parallel.engine import Engine
+from hdclust_gpu.pipeline.data import as_data
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.settings import Settings
-from hdclust_gpu.pipeline.subject import as_subject
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(RNG.lognormal(-0.5, 2, 300), (60, 300))
@@ -16,7 +16,7 @@ INTENSITIES = RNG.lognormal(4, 2, (30, 250)) - 1
 
 def prepared(X, **settings):
     steps, engine = [], open_engine()
-    found = prepare(as_subject(X), Settings(0, **settings), engine, steps.append)
+    found = prepare(as_data(X), Settings(0, **settings), engine, steps.append)
     return found, engine.dense(found.matrix, "A test"), " ".join(steps)
 
 
@@ -32,7 +32,7 @@ def test_counts_are_filtered_scaled_and_logged(form, fits, monkeypatch):
     expected = np.log1p(kept * np.median(totals[totals > 0]) / np.maximum(totals, 1))
     np.testing.assert_allclose(values, expected)
     assert set(found.reasons) == {"", "constant", "seen in fewer than 3 samples"}
-    assert (found.record["kind"], found.record["n_empty_samples"]) == ("log-counts", 1)
+    assert (found.transform["kind"], found.transform["n_empty_samples"]) == ("log-counts", 1)
     assert "look like counts" in said
     assert "All values are 0 in 1 sample" in said
 
@@ -44,8 +44,8 @@ def test_the_filter_on_counts_is_an_option():
 def test_unlogged_expression_is_logged_with_negatives_as_zero():
     found, values, said = prepared(INTENSITIES)
     np.testing.assert_allclose(values, np.log2(1 + np.maximum(INTENSITIES, 0)))
-    assert found.record["n_negative"] == (INTENSITIES < 0).sum() > 0
-    assert f"{found.record['n_negative']} negative values taken as 0" in said
+    assert found.transform["n_negative"] == (INTENSITIES < 0).sum() > 0
+    assert f"{found.transform['n_negative']} negative values taken as 0" in said
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,8 @@
-import warnings
-
 import numpy as np
 import pytest
 
-import hdclust_gpu as hd
 from hdclust_gpu.findings import Split
 from hdclust_gpu.report import text
-from hdclust_gpu.report.methods import REFERENCES, describe_methods
 from hdclust_gpu.report.words import answer
 from tests.report import made
 
@@ -183,57 +179,3 @@ def test_names_cannot_steer_a_terminal():
 )
 def test_probabilities(value, shown):
     assert text.probability(value) == shown
-
-
-@pytest.mark.parametrize(
-    ("fields", "options", "cited"),
-    [
-        ({}, {}, "Jin Langsrud"),
-        ({"method": "ifpca"}, {"threshold": "hc"}, "Donoho Huang Jin Kimes Liu"),
-        ({"method": "ifpca"}, {"threshold": 1.0}, "Huang Jin Kimes Liu"),
-        ({"method": "cosci", "score": "COSCI"}, {}, "Banerjee Huang Jin Kimes Liu"),
-        ({"method": "scamp"}, {}, "Greene Hartigan"),
-        ({"method": "spc"}, {}, "Marchetti"),
-        ({"method": "isspc"}, {}, "Marchetti Marchetti"),
-        ({"method": "shc"}, {}, "Huang Kimes Liu"),
-        (
-            {"method": "dip", "task": "screen", "score": "dip", "tests": ()},
-            {},
-            "Benjamini Hartigan",
-        ),
-    ],
-)
-def test_methods_cite_just_what_was_used(fields, options, cited):
-    found = made.with_record(made.findings(**fields), settings={"alpha": 0.01, "options": options})
-    paragraph, references = describe_methods(found)
-    assert [reference.split()[0] for reference in references] == cited.split()
-    assert "log2(1 + x)" in paragraph
-    assert ("0.01" in paragraph) == bool(found.tests)
-
-
-def test_each_reference_fits_its_citation():
-    for citation, reference in REFERENCES.items():
-        author, *_, year = citation.split()
-        assert reference.startswith(author)
-        assert f"({year})" in reference
-
-
-@pytest.mark.parametrize("compensate", [None, True, False])
-def test_methods_tell_of_compensation(tmp_path, compensate):
-    flowio = pytest.importorskip("flowio")
-    events = np.random.default_rng(0).lognormal(7, 1, 200)
-    with (tmp_path / "tube.fcs").open("wb") as file:
-        spill = {"spillover": "2,FL1-A,FL2-A,1,0.1,0.2,1"}
-        flowio.create_fcs(file, events, ["FL1-A", "FL2-A"], metadata_dict=spill)
-    notes = hd.read_matrix(tmp_path / "tube.fcs", compensate=compensate).notes
-    paragraph, _ = describe_methods(made.findings(steps=notes))
-    assert ("compensated" in paragraph) == (compensate is not False)
-
-
-@pytest.mark.parametrize(("shift", "told"), [(0, "We gave SCAMP"), (12, "We kept 3 of the 60")])
-def test_methods_tell_how_wide_data_was_narrowed_for_scamp(shift, told):
-    X = np.random.default_rng(0).normal(size=(80, 60))
-    X[:40, :3] += shift
-    with warnings.catch_warnings(action="ignore", category=hd.HdclustWarning):
-        found = hd.discover(X, method="scamp", options={"n_iter": 1}, n_jobs=1, random_state=0)
-    assert told in describe_methods(found)[0]

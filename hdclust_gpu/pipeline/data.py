@@ -1,0 +1,135 @@
+"""What goes down to a method, and what comes back."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hdclust_gpu.backend import Matrix, as_matrix
+from hdclust_gpu.errors import warn
+from hdclust_gpu.findings import Split
+from hdclust_gpu.io.dataset import Dataset
+from hdclust_gpu.io.names import make_unique
+from hdclust_gpu.screening.selection import Selection
+
+#: Up to so many features, as in cytometry, there is no noise to screen out.
+NARROW = 50
+_log = logging.getLogger("hdclust_gpu.steps")
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The values of a job, with their names and what else is known of the samples.
+
+    Attributes
+    ----------
+    matrix : Matrix
+        The input. After `prepare` it is finite and transformed, and has the features `kept`.
+    sample_names, feature_names : ndarray of str
+        Of the input.
+    dataset : Dataset or None
+        There if the data came from a reader.
+    labels : dict of str to ndarray
+        The columns that labels.csv gains: `given`, `known`, `batch`, `adjusted_for` and `file`,
+        each with a label or None per sample.
+    batches : ndarray of int or None
+        The batches to adjust for, from 0.
+    embedding : ndarray or None
+        The user's coordinates.
+    source : dict or None
+        What result.json says of the input file.
+    steps : list of str
+        What has been done so far.
+    counts : Matrix or None
+        After `prepare`, the same features before the transform, if they are counts.
+    kept, reasons : ndarray
+        After `prepare`, positions among the input's features, and why each other was left out.
+    transform : dict
+        What `prepare` did, for result.json.
+    nuisances : dict of str to ndarray
+        Per sample, quantities that clusters should not follow, by their name in a sentence.
+    """
+
+    matrix: Matrix
+    sample_names: np.ndarray
+    feature_names: np.ndarray
+    dataset: Dataset | None = None
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    batches: np.ndarray | None = None
+    embedding: np.ndarray | None = None
+    source: dict[str, Any] | None = None
+    steps: list[str] = field(default_factory=list)
+    counts: Matrix | None = None
+    kept: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    reasons: np.ndarray = field(default_factory=lambda: np.empty(0, object))
+    transform: dict[str, Any] = field(default_factory=dict)
+    nuisances: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def symbols(self) -> np.ndarray | None:
+        if self.dataset is None or "symbol" not in self.dataset.feature_annotations:
+            return None
+        return self.dataset.feature_annotations["symbol"].fillna("").astype(str).to_numpy(object)
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        return {} if self.dataset is None else self.dataset.left_out
+
+    @property
+    def shown_names(self) -> np.ndarray:
+        """What the kept features are called in sentences: by their symbols, where they have one."""
+        symbols = self.feature_names if self.symbols is None else self.symbols
+        return np.where(symbols == "", self.feature_names, symbols)[self.kept]
+
+    def say(self, step: str) -> None:
+        """Tell the user of a step, now and in the result."""
+        self.steps.append(step)
+        _log.info("%s", step)
+
+
+@dataclass(frozen=True, eq=False)
+class MethodResult:
+    """What a method found. The fields mean what those of `Findings` do.
+
+    Features are those of `Data.matrix`. A method that has no `selection` of its own leaves the
+    features to be scored by how they separate its groups.
+    """
+
+    labels: np.ndarray
+    subclusters: np.ndarray | None = None
+    splits: tuple[Split, ...] = ()
+    selection: Selection | None = None
+    cluster_names: tuple[str, ...] = ()
+    per_sample: dict[str, np.ndarray] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    #: The options that were used, where the data changed a default.
+    options: list[Any] | None = None
+    #: The samples in the space in which the method worked, for the figures.
+    coordinates: np.ndarray | None = None
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The finest groups: the subclusters, or else the clusters."""
+        return self.labels if self.subclusters is None else self.subclusters
+
+
+def _names(names: np.ndarray | None, count: int, kind: str) -> np.ndarray:
+    if names is None:
+        return np.arange(count).astype(str).astype(object)
+    if len(set(names)) == count:
+        return names
+    warn(f"Some {kind} names are repeated; in the result, the repeats have a suffix.")
+    return make_unique(names)[0]
+
+
+def as_data(X: Any) -> Data:
+    """Wrap a matrix or a `Dataset`. Where there are no names, positions from 0 serve."""
+    if isinstance(X, Dataset):
+        return Data(as_matrix(X.X), X.sample_names, X.feature_names, X, steps=list(X.notes))
+    matrix = as_matrix(X)
+    return Data(
+        matrix,
+        _names(matrix.sample_names, matrix.shape[0], "sample"),
+        _names(matrix.feature_names, matrix.shape[1], "feature"),
+    )

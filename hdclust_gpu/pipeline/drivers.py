@@ -1,0 +1,252 @@
+"""How each method of the table is run on prepared data, and which defaults the data changes.
+
+A method's module is imported when it is used: together they take longer to load than a small
+job takes to run.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdclust_gpu.backend import Engine, Matrix
+from hdclust_gpu.backend.matrix import Standardized
+from hdclust_gpu.backend.matrix.transformed import Transform, transformed
+from hdclust_gpu.errors import check_flag, warn
+from hdclust_gpu.labels import encode_labels
+from hdclust_gpu.pipeline.data import NARROW, Data, MethodResult
+from hdclust_gpu.pipeline.settings import Settings, resolve
+from hdclust_gpu.report.text import count
+from hdclust_gpu.screening.selection import Selection
+from hdclust_gpu.significance.profiles import cluster_profiles
+
+_UNEQUAL_SPREADS = 10  # One feature then has a hundred times the weight of another.
+_NEAR_THE_LIMIT = 0.45  # Higher Criticism keeps at most half of the features.
+
+
+def run_hierarchy(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    from hdclust_gpu.clustering.divisive import find_clusters
+    from hdclust_gpu.screening.ks import ks_pvalues
+
+    data.say(
+        "Method: split while a rotation test, which allows for feature selection, finds groups."
+    )
+    found = find_clusters(data.matrix, engine, alpha=settings.alpha, seed=settings.seed)
+    pvalues = ks_pvalues(found.scores, data.matrix.shape[0], None)
+    selection = Selection(found.scores, pvalues, found.support, np.inf, "all")
+    return MethodResult(found.labels, splits=tuple(found.splits), selection=selection)
+
+
+def run_rotation(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    return run_hierarchy(data, engine, settings)
+
+
+def _select(data: Data, engine: Engine, settings: Settings, options: Any) -> tuple[Selection, Any]:
+    """Run the method's screen; return also the options, of which a default may have given way."""
+    from hdclust_gpu.screening.ks import select_by_ks
+
+    name = settings.chosen.score.lower()
+    run_screen = resolve(f"screening.{name}:screen_{name}")
+    found = run_screen(data.matrix, engine, options, settings.seed)
+    swamped = found.rule == "hc" and found.support.mean() >= _NEAR_THE_LIMIT
+    free = "normalize" not in settings.options and not settings.options.get("published")
+    if swamped and free and data.counts is None:
+        by_median = replace(options, normalize="median")
+        robust = select_by_ks(found.scores, data.matrix.shape[0], by_median)
+        if robust.support.sum() < found.support.sum() / 2:
+            data.say(
+                "A few very high scores swamp their mean, so the median matches them to the null."
+            )
+            return robust, by_median
+    return found, options
+
+
+def screen(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    data.say(f"Ranked the features by their {settings.chosen.score} score.")
+    if data.counts is not None and settings.method == "ks":
+        warn(
+            "On counts, the KS score is highest for rarely seen features, whether or not they "
+            "carry clusters. Prefer --method dip, or the markers that 'hdclust run' reports."
+        )
+    elif data.counts is not None:
+        # Scaling breaks the ties, and the gap above 0 would then pass for a valley in all noise.
+        data.say("The score was taken of the logged counts without scaling, to keep their ties.")
+        logged = transformed(data.counts, Transform("log"))
+        logged.feature_names = data.shown_names
+        data = replace(data, matrix=logged)
+    selection, options = _select(data, engine, settings, *settings.read_options())
+    details: dict[str, Any] = {"rule": selection.rule}
+    if settings.options.get("pairs"):
+        details["pairs"] = data.shown_names[selection.pairs.features]
+    labels = np.zeros(data.matrix.shape[0], dtype=np.int64)
+    return MethodResult(labels, selection=selection, details=details, options=[options])
+
+
+def _cluster_on(
+    data: Data, engine: Engine, seed: int, selection: Selection, options: list[Any]
+) -> MethodResult:
+    """Make the clusters that were asked for, and test each split on all features."""
+    from hdclust_gpu.clustering.ifpca import fit_ifpca
+    from hdclust_gpu.significance.audit import audit_codes
+
+    found = fit_ifpca(data.matrix, engine, options[-2], seed, selection)
+    # Narrow data is tested as it was clustered; one wide feature would hide the rest.
+    matrix = Standardized(data.matrix) if data.matrix.shape[1] <= NARROW else data.matrix
+    tree = audit_codes(matrix, engine, options[-1], seed, found.labels, merge=False)
+    return MethodResult(
+        found.labels,
+        splits=tree.splits,
+        selection=found.selection,
+        details={"rule": found.selection.rule},
+        options=options,
+    )
+
+
+def _say_count(data: Data, settings: Settings, how: str) -> None:
+    asked = count(settings.n_clusters or 1, "cluster")
+    data.say(f"Method: {how} for the {asked} asked for; SigClust tests each split on all features.")
+
+
+def _doubt(found: MethodResult) -> float:
+    """The sum of the splits' p-values; one too small to test counts as 1."""
+    return float(np.nan_to_num([split.pvalue for split in found.splits], nan=1.0).sum())
+
+
+def run_ifpca(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    free = "threshold" not in settings.options and not settings.options.get("published")
+    options, test = settings.read_options()
+    if free and data.matrix.shape[1] <= NARROW:
+        options, test = settings.read_options(threshold=0.0, clusterer="kmeans")
+        data.say(f"With {NARROW} features or fewer there is no noise to screen out: all are used.")
+    _say_count(data, settings, "IF-PCA")
+    selection, options = _select(data, engine, settings, options)
+    screened = _cluster_on(data, engine, settings.seed, selection, [options, test])
+    may_choose = free and data.counts is not None and settings.method == "auto"
+    if not (may_choose and any(split.pvalue > settings.alpha for split in screened.splits)):
+        return screened
+    # SigClust on all features is valid for any labels, so it may choose between them.
+    every = replace(
+        selection, support=np.ones_like(selection.support), threshold=np.inf, rule="all"
+    )
+    unscreened = _cluster_on(data, engine, settings.seed, every, [options, test])
+    if _doubt(unscreened) >= _doubt(screened):
+        return screened
+    data.say(
+        "The KS scores of counts favour rarely seen features, and here those gave unsupported "
+        "clusters. All features gave better supported ones, which are reported."
+    )
+    return unscreened
+
+
+def run_cosci(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    options = settings.read_options(clusterer="kmeans")
+    _say_count(data, settings, "COSCI, then k-means,")
+    if data.counts is not None:
+        warn("On counts, COSCI can take the gap above 0 for clusters. The method 'auto' is safer.")
+    selection = _select(data, engine, settings, options[0])[0]
+    return _cluster_on(data, engine, settings.seed, selection, options)
+
+
+def run_scamp(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    from hdclust_gpu.clustering.scamp import fit_scamp
+    from hdclust_gpu.clustering.scamp.wide import is_wide, narrow
+
+    matrix, names, narrowed = data.matrix, list(data.shown_names), None
+    (options,), details = settings.read_options(), dict[str, Any]()
+    if is_wide(*matrix.shape) and not options.published:
+        narrowed = narrow(matrix, engine, names, settings.seed)
+        matrix, names, details["narrowing"] = narrowed.matrix, narrowed.names, narrowed.step
+        (options,) = settings.read_options(**asdict(narrowed.options))
+        data.say(narrowed.step)
+    data.say("Method: SCAMP, which cuts features at their valleys and names each cluster.")
+    found = fit_scamp(matrix, engine, options, settings.seed, names)
+
+    used = np.array([len(cuts) > 0 for cuts in found.boundaries])
+    details["boundaries"] = {found.features[j]: found.boundaries[j] for j in np.flatnonzero(used)}
+    scored = found.dips, found.pvalues, used
+    if narrowed is not None:
+        scored = narrowed.dips.statistic, narrowed.dips.pvalue, narrowed.support
+    return MethodResult(
+        found.labels,
+        selection=Selection(*scored, np.inf, "all"),
+        cluster_names=found.names,
+        per_sample={"confidence": found.confidence},
+        details={"doubtful_share": found.doubtful_share, **details},
+        options=[options],
+    )
+
+
+def _spreads(data: Data, engine: Engine) -> np.ndarray:
+    together = np.zeros(data.matrix.shape[0], np.int64)
+    return cluster_profiles(data.matrix, together, engine).deviations
+
+
+def run_spc(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    method, spreads = settings.chosen, _spreads(data, engine)
+    unequal = bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())
+    (options,) = settings.read_options(
+        standardize=unequal and not settings.options.get("published")
+    )
+    if unequal and options.standardize:
+        data.say(f"Standardised the features, whose spreads differ over {_UNEQUAL_SPREADS}-fold.")
+    data.say(f"Method: {method.title}, which finds tight clusters and calls the rest noise.")
+    fit = resolve(f"clustering.spc:fit_{method.name}")
+    found = fit(data.matrix, engine, options, settings.seed)
+    return MethodResult(
+        found.labels,
+        per_sample={"noise": found.noise} if options.assign_noise else {},
+        details={"noise_share": found.noise_share},
+        options=[options],
+    )
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The option that the pipeline adds to SigClust, which weighs each feature by its variance."""
+
+    standardize: bool = False
+
+    def __post_init__(self) -> None:
+        check_flag("standardize", self.standardize)
+
+    def apply(self, data: Data, engine: Engine) -> Matrix:
+        if self.standardize:
+            data.say("Standardised the features.")
+            return Standardized(data.matrix)
+        if data.matrix.shape[1] <= NARROW:
+            spreads = _spreads(data, engine)
+            if (ratio := spreads.max() / spreads.min()) > _UNEQUAL_SPREADS:
+                warn(
+                    f"The features' spreads differ {ratio:,.0f}-fold, so the test sees mainly "
+                    f"{data.shown_names[spreads.argmax()]!r}. --option standardize=true weighs "
+                    "them equally."
+                )
+        return data.matrix
+
+
+def run_shc(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    from hdclust_gpu.significance.shc import fit_shc
+
+    options, scaling = settings.read_options()
+    data.say("Method: SHC, a hierarchical tree cut where SigClust finds no further split.")
+    tree = fit_shc(scaling.apply(data, engine), engine, options, settings.seed)
+    return MethodResult(tree.labels, splits=tree.splits)
+
+
+def given_codes(data: Data) -> tuple[np.ndarray, list]:
+    """Return the clusters to test as codes, -1 for a sample in none, and each code's label."""
+    given = data.labels["given"]
+    return encode_labels(np.where(pd.isna(given), -1, given), noise=True)
+
+
+def audit_by_sigclust(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    from hdclust_gpu.significance.audit import audit_codes
+
+    (options, scaling), (codes, names) = settings.read_options(), given_codes(data)
+    data.say(
+        f"Joined the {count(len(names), 'given cluster')} into a tree; SigClust tests it from the "
+        "root on all features, and what is not supported is merged."
+    )
+    tree = audit_codes(scaling.apply(data, engine), engine, options, settings.seed, codes)
+    return MethodResult(tree.labels, splits=tree.splits)
