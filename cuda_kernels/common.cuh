@@ -39,6 +39,14 @@ __device__ inline long long count_below(const T* values, long long size, T limit
     return low;
 }
 
+#define SPLITMIX_STEP 0x9E3779B97F4A7C15ULL
+
+__device__ inline unsigned long long splitmix(unsigned long long state) {
+    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9ULL;
+    state = (state ^ (state >> 27)) * 0x94D049BB133111EBULL;
+    return state ^ (state >> 31);
+}
+
 // A value and the position at which it was found.
 struct Located {
     double value;

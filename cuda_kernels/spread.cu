@@ -6,14 +6,6 @@
 // Layout: rows is (n_features, n), C order, each row rising, changed in place.
 //         The workspace is 2 n doubles.
 
-#define SPLITMIX_STEP 0x9E3779B97F4A7C15ULL
-
-__device__ unsigned long long splitmix(unsigned long long state) {
-    state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9ULL;
-    state = (state ^ (state >> 27)) * 0x94D049BB133111EBULL;
-    return state ^ (state >> 31);
-}
-
 __device__ double exponential(unsigned long long key, long long counter) {
     return -log(((double)(splitmix(key + counter * SPLITMIX_STEP) >> 12) + 0.5) * 0x1p-52);
 }

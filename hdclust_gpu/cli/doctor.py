@@ -13,7 +13,7 @@ from hdclust_gpu.backend.cuda.selfcheck import CHECKS, Outcome, run_check
 from hdclust_gpu.backend.resources import format_size, memory_limit, usable_cores
 
 _say = partial(print, flush=True)  # If a kernel kills the process, the last line shows which.
-_ROW = "  {:<16} {:<12} {:>9} {:>9} {:>11}  {}"
+_ROW = "  {:<22} {:<12} {:>9} {:>9} {:>11}  {}"
 
 
 def _section(title: str, facts: dict[str, str]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from diptest import dipstat
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from scipy import sparse, stats
 from scipy.special import logsumexp
 
 from hdclust_gpu.backend.cuda import launcher
@@ -16,6 +16,9 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
+from hdclust_gpu.backend.kernels.sparse import SparseRows, pick_entries, placed, transpose_entries, values_of
+from hdclust_gpu.backend.kernels.summaries import add_moments, add_survey, log_scaled, summarize_rows
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.backend.kernels.two_means import two_means
@@ -264,3 +267,113 @@ def test_cluster_sums_equals_sums_in_order(watched_gpu):
             difference = data[rows[place]] - origins[labels[place]]
             expected[place // CHUNK_ROWS, :, labels[place]] += difference, difference**2
         assert_array_equal(on(watched_gpu, cluster_sums, data, rows, labels, origins), expected)
+
+
+def matrices():
+    """Mostly zeros: one value, none, empty and full rows, and rows for blocks of two warps."""
+    rng = np.random.default_rng(0)
+    for shape, density in [((1, 1), 1), ((3, 2), 0), ((41, 7), 0.5), ((9, 33), 0.7), ((7, 420), 0.8)]:
+        values = rng.integers(-8, 9, shape) / 4 * (rng.random(shape) < density)
+        if len(values) > 5:
+            values[2], values[-1] = 0.0, 1.5
+        yield values
+
+
+def compressed(gpu, values, dtype=np.float64):
+    """Return `values` as sparse rows on the GPU, in which the zeros of column 0 are stored."""
+    stored = (values != 0) | ((np.arange(values.shape[1]) == 0) & values.any(axis=1)[:, None])
+    pattern = sparse.csr_array(stored)
+    block = SparseRows(pattern.indptr, pattern.indices, values[stored], values.shape[1])
+    return placed(block, gpu, dtype)
+
+
+def assert_stores(block, expected):
+    found = block.get().to_scipy()
+    found.check_format()
+    assert found.has_canonical_format
+    assert (block.indptr.dtype, block.indices.dtype) == (np.int64, np.int32)
+    assert_array_equal(found.toarray(), expected, strict=True)
+
+
+@pytest.fixture(params=["dense", "sparse"])
+def as_block(request):
+    return compressed if request.param == "sparse" else lambda gpu, values: gpu.asarray(values)
+
+
+def test_pick_entries_equals_indexing(watched_gpu):
+    gpu, rng = watched_gpu, np.random.default_rng(0)
+    for values in matrices():
+        values, (n, width) = (4 * values).astype(np.int16), values.shape
+        block, rows = compressed(gpu, values, np.int16), rng.integers(0, n, n + 2)
+        kept = (rng.random(width) < 0.6) | (np.arange(width) == width // 2)
+        places = gpu.asarray(np.where(kept, kept.cumsum() - 1, -1), np.int32)
+        chosen = gpu.asarray(rows, np.int64)
+        assert_stores(pick_entries(block, chosen, places, kept.sum()), values[rows][:, kept])
+        assert_stores(pick_entries(block, None, places, kept.sum()), values[:, kept])
+        assert_stores(pick_entries(block, chosen, None, width), values[rows])
+
+
+def test_transpose_entries_equals_the_transpose(gpu):
+    for values in matrices():
+        assert_stores(transpose_entries(compressed(gpu, values)), values.T)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sparse_product_equals_the_dense_one(watched_gpu, dtype):
+    for values, k in zip(matrices(), (1, 2, 11, 50, 3), strict=True):
+        weights = np.random.default_rng(k).integers(-9, 9, (k, values.shape[1])).astype(dtype)
+        block = compressed(watched_gpu, values, dtype)
+        found = sparse_product(block, watched_gpu.asarray(weights, dtype).T)
+        assert_array_equal(found.get(), values.astype(dtype) @ weights.T, strict=True)
+
+
+def test_add_transposed_product_equals_the_dense_one(watched_gpu):
+    for values in matrices():
+        vectors = np.random.default_rng(0).normal(size=(len(values), 3))
+        block, out = compressed(watched_gpu, values), watched_gpu.xp.ones((values.shape[1], 3))
+        for _ in range(2):
+            add_transposed_product(block, watched_gpu.asarray(vectors), out)
+        assert_allclose(out.get(), 1 + 2 * values.T @ vectors, atol=1e-12)
+
+
+@pytest.mark.parametrize("n_groups", [1, 3])
+def test_add_moments_equals_the_definition(watched_gpu, as_block, n_groups):
+    gpu, rng = watched_gpu, np.random.default_rng(0)
+    for values in matrices():
+        groups, origin = rng.integers(-1, n_groups, len(values)), np.arange(values.shape[1]) / 8
+        out = gpu.xp.ones((3, n_groups, values.shape[1]))
+        add_moments(as_block(gpu, values), gpu.asarray(groups, np.int64), gpu.asarray(origin), out)
+        terms = np.array([(values - origin) ** power * (values != 0) for power in (1, 2, 0)])
+        assert_array_equal(out.get(), 1 + (groups == np.c_[:n_groups]) @ terms)
+
+
+def damaged_matrices():
+    for values in matrices():
+        values.flat[3::11], values.flat[5::17], values.flat[7::19] = np.nan, np.inf, -np.inf
+        yield values, np.where(np.isfinite(values), values, 0.0)
+
+
+def test_add_survey_equals_the_definition(watched_gpu, as_block):
+    for values, finite in damaged_matrices():
+        out = watched_gpu.asarray(np.c_[[1, 1, 1, 1, np.inf, -np.inf]] * np.ones(values.shape[1]))
+        add_survey(as_block(watched_gpu, values), out)
+        flags = np.array([~np.isfinite(values), finite != 0, finite < 0, finite % 1 != 0])
+        least = finite.min(axis=0, where=finite != 0, initial=np.inf)
+        greatest = finite.max(axis=0, where=finite != 0, initial=-np.inf)
+        assert_array_equal(out.get(), [*(1 + flags.sum(axis=1)), least, greatest])
+
+
+def test_summarize_rows_equals_the_definition(watched_gpu, as_block):
+    for values, finite in damaged_matrices():
+        totals, n_missing, hashes = summarize_rows(as_block(watched_gpu, values))
+        assert_array_equal(totals.get(), finite.sum(axis=1))
+        assert_array_equal(n_missing.get(), (~np.isfinite(values)).sum(axis=1))
+        assert_array_equal(hashes.get(), summarize_rows(values)[2])
+
+
+def test_log_scaled_equals_the_definition(watched_gpu, as_block):
+    for values in matrices():
+        values, scales = np.abs(values), np.linspace(0.5, 3, len(values))
+        found = log_scaled(as_block(watched_gpu, values), watched_gpu.asarray(scales))
+        expected = values_of(as_block(watched_gpu, np.log1p(values * scales[:, None])))
+        assert_allclose(found.get(), expected.get(), rtol=1e-14, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import hdclust_gpu
-from hdclust_gpu.backend.cuda import launcher
+from hdclust_gpu.backend.cuda import launcher, twins
 from hdclust_gpu.backend.cuda.launcher import launch
 from hdclust_gpu.backend.cuda.selfcheck import CHECKS
 from hdclust_gpu.backend.kernels import TWINS
@@ -37,7 +37,9 @@ def test_a_pair_has_a_twin_a_proof_a_self_check_and_a_section(module, name):
         (p.name, p.kind, p.default) for p in host
     ]
     proofs = Path(__file__).with_name("test_kernels.py").read_text()
-    assert re.search(rf"def test_{name}_\w+\(watched_gpu", proofs)
+    # A twin that is made of CuPy's calls alone has no launch to watch.
+    launches = re.search(r"\b(launch|_[a-z_]+)\(", inspect.getsource(getattr(twins, name)))
+    assert re.search(rf"def test_{name}_\w+\({'watched_gpu' if launches else 'gpu'}", proofs)
     assert name in {check.name for check in CHECKS}
     assert f"`{name}`" in (Path(__file__).parents[2] / "docs" / "kernels.md").read_text()
 

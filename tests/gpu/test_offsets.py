@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from hdclust_gpu.backend.cuda import launcher, twins
+from hdclust_gpu.backend.kernels.sparse import SparseRows
 from tests.gpu.standin.cupy import HUGE
 
 RNG = np.random.default_rng(0)
@@ -70,3 +71,36 @@ def test_assign_rows_and_cluster_sums_on_a_far_sample(xp, n_features):
     assert labels.tolist() == [1]
     sums = twins.cluster_sums(data, rows, labels, means).get()
     assert_array_equal(sums[0, 0, :, -1], [0, 1, 0])
+
+
+def far_rows(xp, dtype=np.float64):
+    """Return two sparse rows, whose four entries are stored beyond 2^32."""
+    indices, data = (xp.empty(HUGE + 9, kind) for kind in (np.int32, dtype))
+    indices[-4:], data[-4:] = xp.asarray([0, 2, 1, 2]), xp.asarray([1, 2, 3, 4])
+    return SparseRows(HUGE + xp.asarray([5, 7, 9]), indices, data, 3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_sparse_product_on_far_entries_and_weights(xp, dtype):
+    product = twins.sparse_product(far_rows(xp, dtype), xp.eye(3, dtype=dtype))
+    assert product.tolist() == [[1, 0, 2], [0, 3, 4]]
+    weights = at_the_far_end(xp, np.arange(8, dtype=dtype))
+    last = xp.asarray([len(weights) - 1], np.int32)
+    block = SparseRows(xp.arange(2), last, xp.ones(1, dtype), len(weights))
+    assert twins.sparse_product(block, weights).tolist() == [list(range(8))]
+
+
+def test_pick_entries_on_far_entries(xp):
+    picked = twins.pick_entries(far_rows(xp), None, xp.asarray([-1, 0, 1], np.int32), 2)
+    assert picked.get().to_scipy().toarray().tolist() == [[0, 2], [3, 4]]
+
+
+def test_add_moments_add_survey_summarize_rows_and_log_scaled_on_far_entries(xp, monkeypatch):
+    monkeypatch.setattr(twins, "_SUMMING_BLOCKS", 2)
+    block, moments, survey = far_rows(xp), xp.zeros((3, 1, 3)), xp.zeros((6, 3))
+    twins.add_moments(block, xp.zeros(2, np.int64), xp.zeros(3), moments)
+    twins.add_survey(block, survey)
+    assert (moments[0, 0].tolist(), survey[5].tolist()) == ([1, 3, 6], [1, 3, 4])
+    assert twins.summarize_rows(block)[0].tolist() == [3, 7]
+    logs = twins.log_scaled(block, xp.ones(2))[-4:].get()
+    assert np.expm1(logs).round(9).tolist() == [1, 2, 3, 4]

@@ -163,7 +163,7 @@ def _argument(kernel: str, parameter: Parameter, value: Any, device: int) -> Any
         if dtype.kind in "iu":
             value = operator.index(value)  # NumPy checks the range of Python's integers only.
         return dtype.type(value)
-    if value is None and parameter.name == "spill":
+    if value is None and (parameter.name == "spill" or parameter.name.endswith("_or_null")):
         return None
     if not on_device(value):
         raise TypeError(f"{where} must be on the GPU, but it is a {type(value).__name__}.")

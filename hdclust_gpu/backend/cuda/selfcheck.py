@@ -14,6 +14,9 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
+from hdclust_gpu.backend.kernels.sparse import SparseRows, expanded, pick_entries, placed, transpose_entries
+from hdclust_gpu.backend.kernels.summaries import add_moments, add_survey, log_scaled, summarize_rows
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.backend.kernels.two_means import two_means
@@ -110,6 +113,18 @@ def _points(n_values: int) -> tuple:
     return (_groups(n_values // 20, 20),)
 
 
+def _grams(order: int) -> Callable[[int], tuple]:
+    def make(n_values: int) -> tuple:
+        points = np.random.default_rng(0).normal(size=(2 + n_values // 10 // order**2, order, 20))
+        return (points @ points.mT,)
+
+    return make
+
+
+def _order(_: Backend, rows: Array) -> Array:
+    return rows.argsort(axis=1, kind="stable")
+
+
 def _kernel(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return lambda _, *args: kernel(*args)
 
@@ -119,7 +134,52 @@ def _indices(_: Backend, batch: Array, is_gram: bool) -> Array:
 
 
 def _singular_vector(backend: Backend, points: Array) -> Array:
-    return getattr(backend, "truncated_svd", backend.left_singular_vectors)(points, 1)[1]
+    return backend.truncated_svd(points, 1)[1]
+
+
+def _counts(make_rest: Callable[[int, int], tuple], dtype: Any = np.float64) -> Callable:
+    """Sparse counts, and the other arguments that `make_rest` makes for their shape."""
+
+    def make(n_values: int) -> tuple:
+        from scipy.sparse import csr_array
+
+        shape = (2 * int(n_values**0.5), int(n_values**0.5))
+        counts = np.random.default_rng(0).poisson(0.4, shape).astype(dtype)
+        return SparseRows.of(csr_array(counts)), *make_rest(*shape)
+
+    return make
+
+
+def _in_place(kernel: Callable[..., None]) -> Callable[..., Any]:
+    def run(_: Backend, *args: Any) -> Array:
+        kernel(*args)
+        return args[-1]
+
+    return run
+
+
+def _sparse_checks() -> Iterator[Check]:
+    def dense(kernel: Callable[..., SparseRows]) -> Callable[..., Any]:
+        return lambda backend, *args: expanded(kernel(*args), backend.xp)
+
+    def odd_columns(n: int, p: int) -> tuple:
+        places = np.where(np.arange(p) % 2, np.arange(p) // 2, -1).astype(np.int32)
+        return np.arange(n)[::-2], places, p // 2
+
+    yield Check("pick_entries", "sparse", _counts(odd_columns), dense(pick_entries))
+    yield Check("transpose_entries", "sparse", _counts(lambda n, p: ()), dense(transpose_entries))
+    make = _counts(lambda n, p: (_groups(p, 16).astype(np.float32) / p,), np.float32)
+    yield Check("sparse_product", "float32", make, _kernel(sparse_product), 1e-4)
+    make = _counts(lambda n, p: (_groups(n, 16), np.zeros((p, 16))))
+    yield Check("add_transposed_product", "float64", make, _in_place(add_transposed_product), 1e-8)
+    make = _counts(lambda n, p: (np.arange(n) % 4 - 1, np.ones(p), np.zeros((3, 3, p))))
+    yield Check("add_moments", "sparse", make, _in_place(add_moments))
+    make = _counts(lambda n, p: (np.c_[[0, 0, 0, 0, 99, -99]] * np.ones(p),))
+    yield Check("add_survey", "sparse", make, _in_place(add_survey))
+    make = _counts(lambda n, p: ())
+    yield Check("summarize_rows", "sparse", make, lambda _, block: summarize_rows(block)[0])
+    make = _counts(lambda n, p: (np.linspace(0.5, 2, n),))
+    yield Check("log_scaled", "sparse", make, _kernel(log_scaled), 1e-12)
 
 
 def _feature_checks(n: int) -> Iterator[Check]:
@@ -140,6 +200,11 @@ CHECKS = (
     Check("two_means", "coordinates", _data_sets(400, 20, False), _indices, 1e-3, np.mean),
     Check("assign_rows", "2 clusters", _model, _kernel(assign_rows)),
     Check("cluster_sums", "3 clusters", _labelled, _kernel(cluster_sums)),
+    *_sparse_checks(),
+    Check("eigenvalues", "stacked", _grams(20), lambda backend, x: backend.eigenvalues(x), 1e-8),
+    Check("eigenvalues", "one by one", _grams(200), lambda backend, x: backend.eigh(x)[0], 1e-8),
+    Check("argsort", "with ties", _features(300, ordered=False), _order),
+    Check("cumsum", "by row", _features(300), lambda _, rows: rows.cumsum(axis=1), 1e-9),
     Check(
         "k-means",
         "2 clusters",
@@ -152,14 +217,17 @@ CHECKS = (
 )
 
 
+def _copy(value: Any, backend: Backend) -> Any:
+    if isinstance(value, SparseRows):
+        return placed(value, backend, value.data.dtype)
+    return backend.asarray(value.copy(), value.dtype) if isinstance(value, np.ndarray) else value
+
+
 def _measure(check: Check, backend: Backend, args: tuple) -> tuple[np.ndarray, float]:
     """Return the summary, and the time of the second run: the first one compiles."""
     wait = backend.xp.cuda.runtime.deviceSynchronize if backend.name == "gpu" else lambda: None
     for _ in range(2):
-        copies = [
-            backend.asarray(value.copy(), value.dtype) if isinstance(value, np.ndarray) else value
-            for value in args
-        ]
+        copies = [_copy(value, backend) for value in args]
         with single_threaded_libraries():
             wait()
             started = time.perf_counter()

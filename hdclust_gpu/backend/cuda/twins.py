@@ -1,6 +1,7 @@
 """The device half of each kernel pair. A twin has its host half's name and signature."""
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,12 +19,18 @@ from hdclust_gpu.backend.cuda.launcher import (
 )
 from hdclust_gpu.backend.kernels.assignment import CHUNK_ROWS
 from hdclust_gpu.backend.kernels.cosci import BELOW_CROSSING, TIE_TOLERANCE
+from hdclust_gpu.backend.kernels.sparse import Block, SparseRows, values_of
 from hdclust_gpu.backend.kernels.two_means import LEAST_GAIN, MAX_SWEEPS, N_STARTS, POWER_STEPS
 
 #: The largest power of two whose doubles fit in a block's shared memory.
 MAX_SHARED_WIDTH = 4096
 _DRAW_THREADS = 256
 _ASSIGN_THREADS = 128
+_PRODUCT_THREADS = 128
+#: Blocks that a sum over rows is cut into: a few for each multiprocessor of a large GPU.
+_SUMMING_BLOCKS = 1024
+#: A device cannot scatter without atomics, so a transposed product reads the transposed block.
+_transposed: WeakKeyDictionary[SparseRows, SparseRows] = WeakKeyDictionary()
 
 
 def sort_rows(rows: Array) -> Array:
@@ -126,3 +133,123 @@ def cluster_sums(data: Array, rows: Array, labels: Array, origins: Array) -> Arr
     args = data, data.shape[1], rows, labels, len(rows), CHUNK_ROWS, origins, len(origins), sums
     launch("cluster_sums", blocks_for(sums.size // 2, _ASSIGN_THREADS), _ASSIGN_THREADS, *args)
     return sums
+
+
+def _row_threads(block: Block) -> int:
+    return threads_for(values_of(block).size // max(1, block.shape[0]), each=8)
+
+
+def pick_entries(
+    block: SparseRows, rows: Array | None, places: Array | None, width: int
+) -> SparseRows:
+    import cupy
+
+    rows = cupy.arange(block.shape[0]) if rows is None else rows
+    places = cupy.arange(width, dtype=np.int32) if places is None else places
+    given = block.indptr, block.indices.astype(np.int32, copy=False), rows, len(rows), places
+    counts = cupy.zeros(len(rows) + 1, np.int64)
+    launch("count_picked", len(rows), _row_threads(block), *given, counts[1:])
+    indptr = counts.cumsum()
+    n_kept = int(indptr[-1])
+    indices, sources = empty(n_kept, np.int32), empty(n_kept, np.int64)
+    launch("list_picked", len(rows), _row_threads(block), *given, indptr, indices, sources)
+    return SparseRows(indptr, indices, block.data[sources], width)
+
+
+def transpose_entries(block: SparseRows) -> SparseRows:
+    import cupy
+
+    order = block.indices.argsort(kind="stable")
+    columns = cupy.arange(block.width + 1, dtype=block.indices.dtype)
+    indptr = cupy.searchsorted(block.indices[order], columns)
+    rows = cupy.searchsorted(block.indptr[1:], order, side="right").astype(np.int32)
+    return SparseRows(indptr, rows, block.data[order], block.shape[0])
+
+
+def _add_product(block: SparseRows, weights: Array, out: Array) -> None:
+    import cupy
+
+    if (len(out), len(weights), out.shape[1]) != (*block.shape, weights.shape[1]):
+        raise ValueError(f"{block.shape} times {weights.shape} does not give {out.shape}.")
+    rows = block.indptr, block.indices, block.data, len(out)
+    args = *rows, cupy.ascontiguousarray(weights), out.shape[1], out
+    n_blocks = blocks_for(out.size, _PRODUCT_THREADS)
+    launch(f"add_product_{out.dtype}", n_blocks, _PRODUCT_THREADS, *args)
+
+
+def sparse_product(block: SparseRows, weights: Array) -> Array:
+    import cupy
+
+    out = cupy.zeros((block.shape[0], weights.shape[1]), weights.dtype)
+    _add_product(block, weights, out)
+    return out
+
+
+def add_transposed_product(block: SparseRows, vectors: Array, out: Array) -> None:
+    if block not in _transposed:
+        _transposed[block] = transpose_entries(block)
+    _add_product(_transposed[block], vectors, out)
+
+
+def _as_rows(block: Block) -> tuple[Array, Array | None, Array]:
+    import cupy
+
+    if isinstance(block, SparseRows):
+        return block.indptr, block.indices, block.data
+    return cupy.arange(len(block) + 1) * block.shape[1], None, cupy.ascontiguousarray(block)
+
+
+def _by_segment(
+    kernel: str, block: Block, order: Array, edges: Array, start: list[float], *args: Array
+) -> Array:
+    """Run `kernel` on pieces of each group of rows, `order[edges[g]:edges[g + 1]]`.
+
+    Return groups x pieces x len(start) x width. The cuts follow from shapes and labels alone,
+    so that a rerun adds in the same order.
+    """
+    import cupy
+
+    width, n_groups, n_threads = block.shape[1], len(edges) - 1, _row_threads(block)
+    n_tiles = 1 if isinstance(block, SparseRows) else blocks_for(width, n_threads)
+    affordable = 2 * values_of(block).size // (len(start) * width)  # Twice the block's memory.
+    n_pieces = max(1, min(_SUMMING_BLOCKS // n_tiles, affordable) // n_groups)
+    cuts = edges[:-1, None] + cupy.diff(edges)[:, None] * cupy.arange(n_pieces) // n_pieces
+    bounds = cupy.concatenate([cuts.ravel(), edges[-1:]])
+    found = empty((n_groups, n_pieces, len(start), width))
+    found[...] = upload(start, np.float64)[:, None]
+    segments = order, bounds, cuts.size, n_tiles
+    launch(kernel, cuts.size * n_tiles, n_threads, *_as_rows(block), width, *segments, found, *args)
+    return found
+
+
+def add_moments(block: Block, groups: Array, origin: Array, out: Array) -> None:
+    import cupy
+
+    order = groups.argsort(kind="stable")
+    edges = cupy.searchsorted(groups[order], cupy.arange(out.shape[1] + 1))
+    sums = _by_segment("segment_moments", block, order, edges, [0.0] * 3, origin)
+    out += sums.sum(axis=1).transpose(1, 0, 2)
+
+
+def add_survey(block: Block, out: Array) -> None:
+    import cupy
+
+    order, edges = cupy.arange(block.shape[0]), cupy.arange(2) * block.shape[0]
+    found = _by_segment("segment_survey", block, order, edges, [0, 0, 0, 0, np.inf, -np.inf])[0]
+    out[:4] += found[:, :4].sum(axis=0)
+    out[4] = cupy.minimum(out[4], found[:, 4].min(axis=0))
+    out[5] = cupy.maximum(out[5], found[:, 5].max(axis=0))
+
+
+def summarize_rows(block: Block) -> tuple[Array, Array, Array]:
+    n_rows = block.shape[0]
+    out = empty(n_rows), empty(n_rows, np.int64), empty(n_rows, np.int64)
+    launch("summarize_rows", n_rows, _row_threads(block), *_as_rows(block), n_rows, *out)
+    return out
+
+
+def log_scaled(block: Block, scales: Array) -> Array:
+    indptr, _, data = _as_rows(block)
+    n_rows, out = block.shape[0], empty(data.shape)
+    launch("log_scaled", n_rows, _row_threads(block), indptr, data, n_rows, scales, out)
+    return out

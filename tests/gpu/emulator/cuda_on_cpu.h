@@ -103,6 +103,12 @@ inline double __longlong_as_double(long long bits) {
     return value;
 }
 
+inline long long __double_as_longlong(double value) {
+    long long bits;
+    __builtin_memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
 inline double normcdf(double z) { return 0.5 * erfc(-z * M_SQRT1_2); }
 
 inline void sincospif(float turns, float* sine, float* cosine) {
