@@ -56,7 +56,19 @@ def _self_check(gpu: Backend | None) -> int:
     return n_failed
 
 
-def run_doctor() -> int:
+def _benchmark(has_gpu: bool) -> int:
+    """Print a line per job as it ends, and return how many failed."""
+    from hdclust_gpu.cli.benchmark import run_benchmark
+
+    _say("\nBenchmark of whole jobs from host data, with transfers (it takes a few minutes)\n")
+    n_failed = 0
+    for sound, line in run_benchmark(has_gpu):
+        n_failed += not sound
+        _say(line)
+    return n_failed
+
+
+def run_doctor(benchmark: bool = False) -> int:
     """Print the report. Return 0 if the machine is sound, with or without a GPU, and else 1."""
     machine = {
         "hdclust_gpu": __version__,
@@ -76,14 +88,14 @@ def run_doctor() -> int:
         _say("Backend 'auto' uses the CPU, because the GPU cannot be used:")
     else:
         gpu, problem = open_gpu(), cuml_problem()
-        _say(f"Backend 'auto' uses the GPU: {found.name}")
+        _say(f"Backend 'auto' uses the GPU, for work that should gain: {found.name}")
     if problem:
         _explain(problem)
     _say()
 
-    if n_failed := _self_check(gpu):
+    if n_failed := _self_check(gpu) + (_benchmark(gpu is not None) if benchmark else 0):
         advice = "Use --backend cpu for now, and report" if gpu else "Please report"
-        _say(f"\n{n_failed} of {len(CHECKS)} checks failed. {advice} this output.")
+        _say(f"\n{n_failed} of the checks failed. {advice} this output.")
         return 1
     if problem and problem.broken:
         _say("\nThe checks passed, but the GPU installation needs the cure above.")

@@ -5,6 +5,20 @@ import math
 import numpy as np
 import pytest
 from diptest import dipstat
+from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
+from hdclust_gpu.backend.kernels.sparse import (
+    SparseRows,
+    pick_entries,
+    placed,
+    transpose_entries,
+    values_of,
+)
+from hdclust_gpu.backend.kernels.summaries import (
+    add_moments,
+    add_survey,
+    log_scaled,
+    summarize_rows,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from scipy.special import logsumexp
@@ -16,9 +30,6 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
-from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
-from hdclust_gpu.backend.kernels.sparse import SparseRows, pick_entries, placed, transpose_entries, values_of
-from hdclust_gpu.backend.kernels.summaries import add_moments, add_survey, log_scaled, summarize_rows
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.backend.kernels.two_means import two_means
@@ -272,7 +283,13 @@ def test_cluster_sums_equals_sums_in_order(watched_gpu):
 def matrices():
     """Mostly zeros: one value, none, empty and full rows, and rows for blocks of two warps."""
     rng = np.random.default_rng(0)
-    for shape, density in [((1, 1), 1), ((3, 2), 0), ((41, 7), 0.5), ((9, 33), 0.7), ((7, 420), 0.8)]:
+    for shape, density in [
+        ((1, 1), 1),
+        ((3, 2), 0),
+        ((41, 7), 0.5),
+        ((9, 33), 0.7),
+        ((7, 420), 0.8),
+    ]:
         values = rng.integers(-8, 9, shape) / 4 * (rng.random(shape) < density)
         if len(values) > 5:
             values[2], values[-1] = 0.0, 1.5

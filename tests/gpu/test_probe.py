@@ -2,17 +2,21 @@
 
 import importlib
 import os
+import re
 import subprocess
 import sys
+from dataclasses import replace
+from functools import partial
 from types import ModuleType, SimpleNamespace
 
 import pytest
 
+import hdclust_gpu as hd
 from hdclust_gpu import BackendError
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.backend.cuda import selfcheck
 from hdclust_gpu.backend.cuda.launcher import all_kernels
-from hdclust_gpu.cli import doctor
+from hdclust_gpu.cli import benchmark, doctor
 from tests.gpu.conftest import REAL_GPU
 from tests.gpu.standin.cupy import CUDARuntimeError
 
@@ -166,7 +170,7 @@ def test_auto_chooses_a_gpu_that_works_and_probes_it_once(ledger):
 def test_the_doctor_passes_a_sound_gpu(gpu, capsys):
     exit_code, report = doctor.run_doctor(), capsys.readouterr().out
     assert exit_code == 0, report
-    assert f"uses the GPU: {gpu.device}" in report
+    assert f"should gain: {gpu.device}" in report
     assert report.count("  ok\n") == len(selfcheck.CHECKS)
     if not REAL_GPU:
         assert set(gpu.xp.ndarray.ledger.launches) == set(all_kernels())
@@ -181,6 +185,36 @@ def test_the_doctor_reports_a_kernel_that_fails(fake_cupy, capsys, run, words):
     fake_cupy.RawKernel.run = staticmethod(run)
     assert doctor.run_doctor() == 1
     assert words in capsys.readouterr().out
+
+
+@pytest.fixture
+def small_jobs(monkeypatch, one_check):
+    shapes = [(400, 200), (45, 60), (12, 20), *[(40, 30)] * 3]
+    jobs = [replace(job, shape=shape) for job, shape in zip(benchmark.JOBS, shapes, strict=True)]
+    monkeypatch.setattr(benchmark, "JOBS", jobs)
+    return jobs
+
+
+def test_the_benchmark_finds_that_the_backends_agree(gpu, small_jobs, monkeypatch, capsys):
+    monkeypatch.setattr(hd, "sigclust", partial(hd.sigclust, n_sim=40))
+    exit_code, report = doctor.run_doctor(benchmark=True), capsys.readouterr().out
+    assert exit_code == 0, report
+    assert report.count(" | ok: ") == len(small_jobs)
+    assert "3 and 3 clusters" in report
+
+
+def test_the_benchmark_reports_a_wrong_answer(ledger, fake_cupy, small_jobs, capsys):
+    del small_jobs[:-1]
+    fake_cupy.RawKernel.run = staticmethod(lambda launch: None)
+    assert doctor.run_doctor(benchmark=True) == 1
+    assert re.search(r"\| dip_test \| 40 x 30 \|.*FAILED", capsys.readouterr().out)
+
+
+def test_the_benchmark_without_a_gpu_times_the_cpu(fake_cupy, small_jobs, monkeypatch, capsys):
+    del small_jobs[:-1]
+    not_installed(fake_cupy, monkeypatch)
+    assert doctor.run_doctor(benchmark=True) == 0
+    assert re.search(r"\| 40 x 30 \| [\d.]+ \| - \| - \| - \|", capsys.readouterr().out)
 
 
 def run_python(code):

@@ -15,10 +15,21 @@ from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
 from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
-from hdclust_gpu.backend.kernels.sparse import SparseRows, expanded, pick_entries, placed, transpose_entries
-from hdclust_gpu.backend.kernels.summaries import add_moments, add_survey, log_scaled, summarize_rows
 from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.kernels.sparse import (
+    SparseRows,
+    expanded,
+    pick_entries,
+    placed,
+    transpose_entries,
+)
 from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.summaries import (
+    add_moments,
+    add_survey,
+    log_scaled,
+    summarize_rows,
+)
 from hdclust_gpu.backend.kernels.two_means import two_means
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 
