@@ -2,7 +2,8 @@
 //
 // Row j of a replicate holds normals of deviation scales[j]. Any further rows are Bartlett's upper
 // triangle for n_floor coordinates of deviation `noise`: zeros, then on the diagonal of row k the
-// root of a chi-squared with n_floor - k degrees of freedom, then normals.
+// root of a chi-squared with n_floor - k degrees of freedom, then normals. It has
+// min(n_floor, n_samples) rows.
 //
 // Work:   a thread makes eight normals from one Philox block, by Box and Muller's method in
 //         float32. They lie an eighth of a replicate apart, so that a warp's stores are adjacent.
@@ -87,10 +88,11 @@ draw_normals(const double* scales, long long n_scales, double noise, unsigned lo
 // Runs after draw_normals. In a kernel of its own, the rejection loop holds up no other lanes.
 extern "C" __global__ void __launch_bounds__(256)
 draw_diagonals(long long n_scales, double noise, long long n_floor, unsigned long long seed,
-               long long first, long long n_replicates, long long n_samples, float* out) {
-    const long long size = (n_scales + n_samples) * n_samples;
-    for (long long item = grid_thread(); item < n_replicates * n_samples; item += grid_threads()) {
-        const long long replicate = item / n_samples, k = item % n_samples;
+               long long first, long long n_replicates, long long n_rows, long long n_samples,
+               float* out) {
+    const long long size = n_rows * n_samples, height = n_rows - n_scales;
+    for (long long item = grid_thread(); item < n_replicates * height; item += grid_threads()) {
+        const long long replicate = item / height, k = item % height;
         out[replicate * size + (n_scales + k) * n_samples + k] =
             (float)(noise * chi(n_floor - k, seed, k, first + replicate));
     }

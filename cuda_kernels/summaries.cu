@@ -33,17 +33,20 @@ __device__ void visit_segments(Rows rows, const long long* order, const long lon
     }
 }
 
-// sums is (n_segments, 3, width): of the value less the column's origin, of its square, and of 1.
+// sums is (n_segments, n_layers, width): of the value less the column's origin, of its square,
+// of 1, and if there is a fourth layer, of its cube.
 extern "C" __global__ void __launch_bounds__(512)
 segment_moments(const long long* indptr, const int* indices_or_null, const double* data,
                 long long width, const long long* order, const long long* bounds,
-                long long n_segments, long long n_tiles, double* sums, const double* origin) {
+                long long n_segments, long long n_tiles, double* sums, const double* origin,
+                int n_layers) {
     const auto visit = [=](long long segment, long long column, double value) {
-        double* own = sums + segment * 3 * width + column;
+        double* own = sums + segment * n_layers * width + column;
         const double offset = value - origin[column];
         own[0] += offset;
         own[width] += offset * offset;
         own[2 * width] += 1.0;
+        if (n_layers > 3) own[3 * width] += offset * offset * offset;
     };
     visit_segments({indptr, indices_or_null, data}, order, bounds, n_segments, n_tiles, visit);
 }

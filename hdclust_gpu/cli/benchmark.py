@@ -20,7 +20,7 @@ _WARM_UP = 10
 
 @dataclass(frozen=True)
 class Job:
-    """`compare` gets the results of `run` on the CPU and the GPU, and says if and how they agree."""
+    """`compare` gets the results of `run` on the CPU and the GPU, and says how they agree."""
 
     name: str
     shape: tuple[int, int]

@@ -90,7 +90,7 @@ def test_what_cusolver_cannot_solve_goes_to_the_host(fake_cupy, monkeypatch, sha
     fake_cupy.linalg.eigh = fake_cupy.linalg.eigvalsh = Mock(side_effect=error or AssertionError)
     if error is None:
         monkeypatch.setattr(backend, "MAX_EIGH_ORDER", 2)
-    with pytest.warns(HdclustWarning, match="eigenvalue problem is solved on the CPU"):
+    with pytest.warns(HdclustWarning, match="ran on the CPU.*eigenvalue problem"):
         check_solvers(gpu, symmetric(*shape))
 
 

@@ -5,20 +5,6 @@ import math
 import numpy as np
 import pytest
 from diptest import dipstat
-from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
-from hdclust_gpu.backend.kernels.sparse import (
-    SparseRows,
-    pick_entries,
-    placed,
-    transpose_entries,
-    values_of,
-)
-from hdclust_gpu.backend.kernels.summaries import (
-    add_moments,
-    add_survey,
-    log_scaled,
-    summarize_rows,
-)
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from scipy.special import logsumexp
@@ -30,8 +16,22 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
 from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.kernels.sparse import (
+    SparseRows,
+    pick_entries,
+    placed,
+    transpose_entries,
+    values_of,
+)
 from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.summaries import (
+    add_moments,
+    add_survey,
+    log_scaled,
+    summarize_rows,
+)
 from hdclust_gpu.backend.kernels.two_means import two_means
 from tests.naive import dip as naive_dip
 from tests.naive.screening import cosci_score, ks_score
@@ -172,12 +172,12 @@ def philox_normals(seed, replicate, size):
     return pairs.reshape(eighth, 8).T.ravel()[:size]
 
 
-@pytest.mark.parametrize(("n_scales", "n_floor"), [(1, 0), (3, 0), (0, 33), (2, 50)])
+@pytest.mark.parametrize(("n_scales", "n_floor"), [(1, 0), (3, 0), (0, 33), (2, 50), (1, 5)])
 def test_draw_replicates_equals_numpys_philox(watched_gpu, n_scales, n_floor):
     scales, seed, replicates = np.arange(2.0, 2 + n_scales), 2**63 - 1, range(2**32 - 4, 2**32 + 4)
     for n in (1, 2, 7, 33):
         draws = on(watched_gpu, draw_replicates, scales, 0.5, n_floor, n, seed, replicates)
-        deviations = np.append(scales, np.full(n if n_floor else 0, 0.5))[:, None]
+        deviations = np.append(scales, np.full(min(n, n_floor), 0.5))[:, None]
         beyond_diagonal = np.arange(n) - np.arange(len(deviations))[:, None] + n_scales
         for draw, replicate in zip(draws, replicates, strict=True):
             normals = deviations * philox_normals(seed, replicate, draw.size).reshape(-1, n)
@@ -186,15 +186,16 @@ def test_draw_replicates_equals_numpys_philox(watched_gpu, n_scales, n_floor):
             assert (draw[beyond_diagonal == 0] > 0).all()
 
 
-def test_draw_replicates_has_the_law_of_the_full_coordinates(gpu):
-    draws = on(gpu, draw_replicates, np.array([2.0]), 0.5, 5, 5, 0, range(20_000)).astype(float)
+@pytest.mark.parametrize("n", [5, 7])
+def test_draw_replicates_has_the_law_of_the_full_coordinates(gpu, n):
+    draws = on(gpu, draw_replicates, np.array([2.0]), 0.5, 5, n, 0, range(20_000)).astype(float)
     assert stats.kstest(draws[:, 0].ravel() / 2, "norm").pvalue > 0.001
     for k in range(5):
         assert stats.kstest(4 * draws[:, 1 + k, k] ** 2, stats.chi2(5 - k).cdf).pvalue > 0.001
     drawn = draws.reshape(20_000, -1)[:, draws[0].ravel() != 0]
     assert np.abs(np.corrcoef(drawn.T) - np.eye(drawn.shape[1])).max() < 0.035
-    direct = np.random.default_rng(0).normal(size=(20_000, 6, 5)) * np.c_[[2.0, *[0.5] * 5]]
-    ours, theirs = (np.linalg.eigvalsh(points.mT @ points) for points in (draws, direct))
+    direct = np.random.default_rng(0).normal(size=(20_000, 6, n)) * np.c_[[2.0, *[0.5] * 5]]
+    ours, theirs = (np.linalg.eigvalsh(points.mT @ points)[:, -5:] for points in (draws, direct))
     assert stats.ks_2samp(ours, theirs).pvalue.min() > 0.001
 
 
@@ -353,14 +354,14 @@ def test_add_transposed_product_equals_the_dense_one(watched_gpu):
         assert_allclose(out.get(), 1 + 2 * values.T @ vectors, atol=1e-12)
 
 
-@pytest.mark.parametrize("n_groups", [1, 3])
-def test_add_moments_equals_the_definition(watched_gpu, as_block, n_groups):
+@pytest.mark.parametrize(("n_groups", "powers"), [(1, (1, 2, 0)), (3, (1, 2, 0, 3))])
+def test_add_moments_equals_the_definition(watched_gpu, as_block, n_groups, powers):
     gpu, rng = watched_gpu, np.random.default_rng(0)
     for values in matrices():
         groups, origin = rng.integers(-1, n_groups, len(values)), np.arange(values.shape[1]) / 8
-        out = gpu.xp.ones((3, n_groups, values.shape[1]))
+        out = gpu.xp.ones((len(powers), n_groups, values.shape[1]))
         add_moments(as_block(gpu, values), gpu.asarray(groups, np.int64), gpu.asarray(origin), out)
-        terms = np.array([(values - origin) ** power * (values != 0) for power in (1, 2, 0)])
+        terms = np.array([(values - origin) ** power * (values != 0) for power in powers])
         assert_array_equal(out.get(), 1 + (groups == np.c_[:n_groups]) @ terms)
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from hdclust_gpu.backend.kernels.sparse import SparseRows
 from numpy.testing import assert_array_equal
 
 from hdclust_gpu.backend.cuda import launcher, twins
+from hdclust_gpu.backend.kernels.sparse import SparseRows
 from tests.gpu.standin.cupy import HUGE
 
 RNG = np.random.default_rng(0)

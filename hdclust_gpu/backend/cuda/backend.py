@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend, CpuBackend, to_host
+from hdclust_gpu.backend.base import Array, Backend, CpuBackend, note_fallback, to_host
 from hdclust_gpu.backend.cuda import rapids
 from hdclust_gpu.backend.cuda.probe import Gpu, describe_error
 from hdclust_gpu.backend.resources import memory_limit
-from hdclust_gpu.errors import warn
 
 #: 2 GiB of doubles, so that a launch has a block for each of hundreds of features of 10^6 samples.
 MAX_BATCH_VALUES = 2**28
@@ -106,7 +105,7 @@ class CudaBackend(Backend):
                 if not (isinstance(error, MemoryError) or _is_solver_failure(error)):
                     raise
                 fault = describe_error(error)
-        warn(f"An eigenvalue problem is solved on the CPU, because the GPU cannot ({fault}).")
+        note_fallback(f"an eigenvalue problem ({fault})")
         return None
 
     def eigh(self, symmetric: Array) -> tuple[Array, Array]:

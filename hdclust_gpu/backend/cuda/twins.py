@@ -83,7 +83,7 @@ def draw_replicates(
     scales: Array, floor: float, n_floor: int, n_samples: int, seed: int, replicates: range
 ) -> Array:
     n_scales, count = len(scales), len(replicates)
-    n_rows = n_scales + (n_samples if n_floor else 0)
+    n_rows = n_scales + min(n_floor, n_samples)
     out = empty((count, n_rows, n_samples), np.float32)
     stream = seed, replicates.start, count
 
@@ -91,9 +91,11 @@ def draw_replicates(
     args = scales, n_scales, floor, *stream, n_rows, n_samples, out
     launch("draw_normals", n_blocks, _DRAW_THREADS, *args)
     if n_floor:
-        n_blocks = blocks_for(count * n_samples, _DRAW_THREADS)
+        n_blocks = blocks_for(count * (n_rows - n_scales), _DRAW_THREADS)
         triangle = n_scales, floor, n_floor
-        launch("draw_diagonals", n_blocks, _DRAW_THREADS, *triangle, *stream, n_samples, out)
+        launch(
+            "draw_diagonals", n_blocks, _DRAW_THREADS, *triangle, *stream, n_rows, n_samples, out
+        )
     return out
 
 
@@ -227,7 +229,7 @@ def add_moments(block: Block, groups: Array, origin: Array, out: Array) -> None:
 
     order = groups.argsort(kind="stable")
     edges = cupy.searchsorted(groups[order], cupy.arange(out.shape[1] + 1))
-    sums = _by_segment("segment_moments", block, order, edges, [0.0] * 3, origin)
+    sums = _by_segment("segment_moments", block, order, edges, [0.0] * len(out), origin, len(out))
     out += sums.sum(axis=1).transpose(1, 0, 2)
 
 

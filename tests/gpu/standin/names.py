@@ -68,6 +68,7 @@ FUNCTIONS = {
     "nonzero": "a",
     "ones_like": "a dtype",
     "outer": "a b",
+    "partition": "a kth axis",
     "searchsorted": "a v side",
     "sort": "a axis kind",
     "stack": "tup axis",
