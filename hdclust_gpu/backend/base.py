@@ -14,6 +14,7 @@ from hdclust_gpu.errors import BackendError, check_choice, warn_once
 #: A NumPy or a CuPy array, whichever the backend in use holds.
 Array: TypeAlias = Any
 
+BACKENDS = ("auto", "cpu", "gpu")
 #: How the warning of `note_fallback` begins.
 FALLBACK = "Work that the GPU could not take ran on the CPU"
 
@@ -143,7 +144,7 @@ def note_fallback(step: str) -> None:
 
 def select_backend(name: str) -> Backend:
     """Return the backend of that name; "auto" is the GPU if one works, else the CPU."""
-    check_choice("backend", name, ("auto", "cpu", "gpu"))
+    check_choice("backend", name, BACKENDS)
     if name != "cpu":
         from hdclust_gpu.backend.cuda import open_gpu, warn_if_broken
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, SampleBlock
 from hdclust_gpu.backend.kernels.summaries import add_survey, summarize_rows
-from hdclust_gpu.backend.matrix.transformed import Transform, transformed
+from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transformed
 from hdclust_gpu.backend.parallel.tasks import concatenate
 from hdclust_gpu.errors import InputError, check_magnitude, warn
 from hdclust_gpu.pipeline.data import NARROW, Data
@@ -20,6 +20,7 @@ from hdclust_gpu.report.text import count
 _MOST_MISSING = 0.2
 _DEFAULT_COFACTOR = 5.0
 _MANY_FEATURES = 200
+_SPARSE_SHARE = 0.25  # A stored value costs a product about four times what a dense one does.
 _QUANTILE_VALUES = 2**21
 
 
@@ -188,6 +189,7 @@ class _Preparation:
             spreads = survey.greatest / 2 - survey.least / 2
             check_magnitude(spreads.max())
             check_magnitude(spreads.min())
+        matrix = self.without_zeros(matrix, survey)
         transform = Transform("none", self.fills(matrix, survey))
         filled = transformed(matrix, transform)
         samples = functools.cache(lambda: _summarize(filled, self.engine))
@@ -220,6 +222,18 @@ class _Preparation:
             transform=record,
             nuisances=self.nuisances,
         )
+
+    def without_zeros(self, matrix: Matrix, survey: Survey) -> Matrix:
+        """Store a wide dense matrix that is mostly zeros as sparse, where that saves time."""
+        n_values = int(survey.n_nonzero.sum() + survey.n_missing.sum())
+        dense = n_values > _SPARSE_SHARE * matrix.n_stored or matrix.shape[1] < _MANY_FEATURES
+        if matrix.sparse or dense or self.engine.backend.name == "gpu" or matrix.on_device:
+            return matrix
+        matrix = Compressed(matrix, n_values)
+        exact = survey.whole.all() and np.abs([survey.least, survey.greatest]).max() <= 2**24
+        if not matrix.can_be_copied or survey.n_missing.any():
+            return matrix
+        return self.engine.resident(matrix, np.float32 if exact else np.float64)
 
     def warn_of_copies(self, hashes: np.ndarray) -> None:
         n_copies = len(hashes) - len(np.unique(hashes))

@@ -16,7 +16,7 @@ from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.linalg import feature_moments, group_moments, times, transposed_times
 from hdclust_gpu.backend.matrix import Standardized, rescaled
 from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
-from hdclust_gpu.backend.matrix.transformed import Transform, transformed
+from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transformed
 from hdclust_gpu.backend.parallel import engine as engine_module
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.significance.profiles import cluster_profiles
@@ -45,6 +45,7 @@ FORMS = {
     "csr": lambda folder: sparse.csr_array(COUNTS),
     "csc": lambda folder: sparse.csc_matrix(COUNTS),
     "sparse on disk": lambda folder: on_disk(sparse.csc_array(COUNTS), folder),
+    "compressed": lambda folder: Compressed(on_disk(COUNTS, folder), np.count_nonzero(COUNTS)),
     "sparse dask": lambda folder: da.from_array(COUNTS, chunks=50).map_blocks(sparse.csr_matrix),
 }
 SAMPLES, FEATURES = np.array([80, 3, 3, 5, *range(20, 60)]), np.array([30, 1, 7, 2, 2, 36])
@@ -102,6 +103,7 @@ def test_every_kind_of_matrix_gives_numpys_answers(form, view, tmp_path, small_b
         ("dense", "dense on disk"),
         ("dense", "dask"),
         ("csr", "csc"),
+        ("csr", "compressed"),
         ("csr", "sparse on disk"),
     ],
 )

@@ -14,6 +14,7 @@ import pytest
 import hdclust_gpu as hd
 from hdclust_gpu import BackendError
 from hdclust_gpu.backend import open_engine
+from hdclust_gpu.backend.base import select_backend
 from hdclust_gpu.backend.cuda import selfcheck
 from hdclust_gpu.backend.cuda.launcher import all_kernels
 from hdclust_gpu.cli import benchmark, doctor
@@ -155,14 +156,14 @@ def test_a_problem_is_named_with_its_cure(fake_cupy, monkeypatch, capsys, recwar
         open_engine("gpu")
     why = str(probing.probe())
     assert why in str(refusal.value)
-    assert [open_engine("auto").backend.name for _ in range(2)] == ["cpu", "cpu"]
+    assert [select_backend("auto").name for _ in range(2)] == ["cpu", "cpu"]
     assert [why in str(caught.message) for caught in recwarn] == [True] * exit_code
     assert doctor.run_doctor() == exit_code
     assert why in " ".join(capsys.readouterr().out.split())
 
 
 def test_auto_chooses_a_gpu_that_works_and_probes_it_once(ledger):
-    backend = open_engine("auto").backend
+    backend = select_backend("auto")
     assert (backend.name, backend.device) == ("gpu", "Emulated GPU")
     assert ledger.launches == []
 

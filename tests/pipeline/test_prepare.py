@@ -5,6 +5,7 @@ from scipy import sparse
 import hdclust_gpu as hd
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.backend.parallel.engine import Engine
+from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.pipeline.data import as_data
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.settings import Settings
@@ -35,6 +36,17 @@ def test_counts_are_filtered_scaled_and_logged(form, fits, monkeypatch):
     assert (found.transform["kind"], found.transform["n_empty_samples"]) == ("log-counts", 1)
     assert "look like counts" in said
     assert "All values are 0 in 1 sample" in said
+
+
+@pytest.mark.parametrize("limit", ["1GB", "200KB"])
+@pytest.mark.parametrize("unit", [1, 1 / 3, 2**25 + 1])
+def test_a_dense_matrix_of_mostly_zeros_is_worked_on_as_sparse(unit, limit):
+    X = unit * COUNTS * (np.random.default_rng(1).random(COUNTS.shape) < 0.3)
+    with limit_memory(limit):
+        found, values, _ = prepared(X, transform="none")
+        assert found.matrix.sparse
+        np.testing.assert_array_equal(open_engine().load(found.matrix, "A test").T, values)
+    np.testing.assert_array_equal(values, X[:, X.any(axis=0)])
 
 
 def test_the_filter_on_counts_is_an_option():

@@ -150,6 +150,28 @@ def pick_entries(
     return SparseRows(indptr, indices, data, width)
 
 
+@jit
+def _compress(values: Array, out: tuple) -> None:
+    indptr, indices, data = out
+    end = np.uint64(0)
+    for row in range(values.shape[0]):
+        for column in range(values.shape[1]):
+            indices[end], data[end] = column, values[row, column]
+            end += np.uint64(values[row, column] != 0)
+        indptr[row + 1] = end
+
+
+def compressed(values: np.ndarray) -> SparseRows:
+    """Return the values of a host array that are not 0, as float32 if that type holds its own."""
+    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
+    indptr = np.zeros(len(values) + 1, np.int64)
+    indices, data = np.empty(values.size + 1, np.int32), np.empty(values.size + 1, dtype)
+    _compress(frozen(np.ascontiguousarray(values, dtype)), (indptr, indices, data))
+    return SparseRows(
+        indptr, indices[: indptr[-1]].copy(), data[: indptr[-1]].copy(), values.shape[1]
+    )
+
+
 @kernel_pair
 def transpose_entries(block: SparseRows) -> SparseRows:
     """Return the columns of `block` as rows."""

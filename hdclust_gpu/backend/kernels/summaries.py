@@ -24,9 +24,15 @@ def _arrays(block: Block) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
 
 @jit
 def _add_moments(
-    indptr: Array, indices: Array, data: Array, groups: Array, origin: Array, out: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    groups: Array,
+    order: Array,
+    origin: Array,
+    out: Array,
 ) -> None:
-    for row in range(len(groups)):
+    for row in order:
         if groups[row] < 0:
             continue
         sums, squares, counts = out[0, groups[row]], out[1, groups[row]], out[2, groups[row]]
@@ -54,7 +60,9 @@ def add_moments(block: Block, groups: Array, origin: Array, out: Array) -> None:
     g is the row's entry in `groups` (int64), and a row of group -1 is skipped. If `out` has a
     fourth layer, it takes d * d * d.
     """
-    _add_moments(*_arrays(block), frozen(groups), frozen(origin), out)
+    # Group by group, so that a group's sums stay in the cache; narrow ones do so anyway.
+    order = np.argsort(groups, kind="stable") if out.size > 2**15 else np.arange(len(groups))
+    _add_moments(*_arrays(block), frozen(groups), order, frozen(origin), out)
 
 
 @jit

@@ -19,7 +19,7 @@ from hdclust_gpu.backend.kernels.sparse import (
     values_of,
 )
 from hdclust_gpu.backend.kernels.transpose import transposed
-from hdclust_gpu.backend.resources import require_memory
+from hdclust_gpu.backend.resources import memory_limit, require_memory
 from hdclust_gpu.errors import InputError
 
 #: Positions along one axis: a slice with a start and a stop, or an array of integers.
@@ -32,6 +32,7 @@ By: TypeAlias = Literal["samples", "features"]
 #: A matrix is kept on the device if this many times its size is free: turning it round takes
 #: room for a copy and for the keys of a sort.
 _DEVICE_ROOM = 5
+_BYTES_TO_TURN = 24  # For each stored value: itself and its index, before and after.
 
 
 def as_index(positions: Positions) -> Index:
@@ -93,6 +94,16 @@ class Matrix(ABC):
     def stored_width(self) -> float:
         """The values that must be handled to read one sample, on average."""
         return self.shape[1]
+
+    @property
+    def n_stored(self) -> float:
+        """The values that a pass over the matrix handles."""
+        return self.shape[0] * self.stored_width
+
+    @property
+    def can_be_copied(self) -> bool:
+        """Whether it is in memory, with room to turn round a float64 copy of what it stores."""
+        return self.in_memory and _BYTES_TO_TURN * self.n_stored <= memory_limit() // 2
 
     def arranged(self, by: By, backend: Backend) -> "Matrix":
         """Return the same values in a form that `backend` reads quickly in blocks of `by`.
@@ -296,7 +307,7 @@ class Derived(Matrix):
         return self.base.stored_width if self.sparse else self.shape[1]
 
     def arranged(self, by: By, backend: Backend) -> Matrix:
-        if by == "features" and self.sparse and self.in_memory:
+        if by == "features" and self.sparse and self.can_be_copied:
             # Computed at once, so that blocks of features can be packed.
             return self._kept(backend.name, lambda: self._by_features(backend))
         if (base := self.base.arranged(by, backend)) is self.base:

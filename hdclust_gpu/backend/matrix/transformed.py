@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend, to_host
+from hdclust_gpu.backend.base import Array, Backend, CpuBackend, to_host
 from hdclust_gpu.backend.kernels.sparse import (
     Block,
     SparseRows,
+    compressed,
     expanded,
     placed,
+    stacked,
     values_of,
     with_values,
 )
@@ -119,6 +121,32 @@ def rescaled(
     This comes before any rounding to float32, which so keeps its digits at any offset and scale.
     """
     return transformed(matrix, Transform(centres=centres, units=units))
+
+
+class Compressed(Derived):
+    """A dense matrix on the host whose samples are read as sparse rows, of `n_values` in all."""
+
+    def __init__(self, base: Matrix, n_values: float) -> None:
+        super().__init__(base)
+        self.sparse, self.density = True, n_values / (base.shape[0] * base.shape[1])
+
+    @property
+    def stored_width(self) -> float:
+        return self.density * self.shape[1]
+
+    def read_rows(self, samples: Positions, features: Positions, backend: Backend) -> Block:
+        samples = np.arange(self.shape[0]) if samples is None else samples
+        step = max(1, CpuBackend().batch_values() // self.shape[1])
+        pieces = np.split(samples, range(step, len(samples), step))
+        blocks = (self.base.read_rows(some, features, backend) for some in pieces)
+        return stacked([compressed(to_host(block)) for block in blocks], np)
+
+    def read(self, features: np.ndarray, backend: Backend) -> Array:
+        return self.base.read(features, backend)
+
+    def part(self, samples: Positions, features: Positions) -> Matrix:
+        base = self.base.part(samples, features)
+        return Compressed(base, self.density * base.shape[0] * base.shape[1])
 
 
 def standardize_rows(backend: Backend, rows: Array) -> tuple[Array, Array]:

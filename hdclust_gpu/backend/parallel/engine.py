@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdclust_gpu.backend.base import (
+    BACKENDS,
     Array,
     Backend,
     CpuBackend,
@@ -34,12 +35,14 @@ from hdclust_gpu.backend.parallel.progress import check_progress, track
 from hdclust_gpu.backend.parallel.tasks import Task, Unread
 from hdclust_gpu.backend.parallel.threads import run_in_threads
 from hdclust_gpu.backend.resources import format_size, memory_limit, require_memory, thread_count
-from hdclust_gpu.errors import InputError
+from hdclust_gpu.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from hdclust_gpu.backend.parallel.dask_cluster import DaskCluster
 
 _STORED_BLOCK = 2**21  # Values; a read from a disk or a cluster has a high fixed cost.
+#: Starting CUDA and compiling kernels is reckoned at a second, in which eight cores do this much.
+_SECONDS_WORTH_A_GPU = 8.0
 _LEAST_PACKED = 2**18  # Values.
 _CLIENT_BYTES = 2**25  # The most of a cluster's data that is gathered for convenience.
 _BYTES_PER_THREAD = 2**27  # A stored block, what a task makes of it, and results in waiting.
@@ -82,11 +85,24 @@ class Engine:
     n_threads: int = 1
     progress: bool | str = False
     cluster: "DaskCluster | None" = None
+    #: Whether the backend is "auto", and so the CPU until `for_job` finds a reason for the GPU.
+    undecided: bool = False
+
+    def for_job(self, matrix: Matrix, seconds: float) -> "Engine":
+        """Settle "auto" for a job of which a GPU could take over about `seconds` of one core.
+
+        Data that is on a GPU stays there. The choice ignores the number of threads, which must
+        not change an answer.
+        """
+        if not self.undecided or not (matrix.on_device or seconds >= _SECONDS_WORTH_A_GPU):
+            return replace(self, undecided=False)
+        cluster = self.cluster and replace(self.cluster, backend="auto")
+        return replace(self, backend=select_backend("auto"), cluster=cluster, undecided=False)
 
     def on_host(self) -> "Engine":
         """Return the engine for steps that run on the CPU whatever the backend."""
         cluster = self.cluster and self.cluster.on_host(self.n_threads)
-        return replace(self, backend=CpuBackend(), cluster=cluster)
+        return replace(self, backend=CpuBackend(), cluster=cluster, undecided=False)
 
     def beside(self, matrix: Matrix) -> "Engine":
         """Return the engine that reads `matrix` where it lies, for a step that ends on the host."""
@@ -308,7 +324,7 @@ class Engine:
         engine = replace(self, cluster=None) if matrix.in_memory else self
         source, height = engine._arranged(matrix, "samples"), matrix.shape[0]
         block = engine._batch_values() if engine._uses_gpus else _SAMPLE_BLOCK
-        share = min(_MAX_SPAN, height * matrix.stored_width / _MAX_SPANS)
+        share = min(_MAX_SPAN, matrix.n_stored / _MAX_SPANS)
         step = _rows_within(block, matrix)
         span = _rows_within(max(block, share, 8 * result_values), matrix)
         items = [
@@ -466,14 +482,17 @@ def open_engine(
 ) -> Engine:
     """Return the engine for the keywords that every public function takes.
 
+    "auto" is the CPU, and CUDA is left alone, until `Engine.for_job` has weighed the work.
     If a Dask client is current, the engine uses its cluster, and each worker chooses a backend.
     """
     check_progress(progress)
-    n_threads = thread_count(n_jobs)
+    check_choice("backend", backend, BACKENDS)
+    n_threads, undecided = thread_count(n_jobs), backend == "auto"
+    backend = "cpu" if undecided else backend
     if (client := current_client()) is None:
-        return Engine(select_backend(backend), n_threads, progress)
+        return Engine(select_backend(backend), n_threads, progress, None, undecided)
     from hdclust_gpu.backend.parallel.dask_cluster import DaskCluster
 
     # The workers may have GPUs where the client has none.
     local = select_backend("auto" if backend == "gpu" else backend)
-    return Engine(local, n_threads, progress, DaskCluster(client, backend))
+    return Engine(local, n_threads, progress, DaskCluster(client, backend), undecided)
