@@ -1,6 +1,8 @@
 """Labels of samples: taking them from the user, and numbering clusters."""
 
 import math
+import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -38,16 +40,38 @@ def _annotation(argument: str, column: str, X: Any) -> np.ndarray:
     return table[column].to_numpy()
 
 
+def as_typed(name: str) -> str:
+    """Give a name one Unicode form, and drop the apostrophe that hides it from a spreadsheet."""
+    return unicodedata.normalize("NFC", name[1:] if re.match(r"'+\s*[-=+@]", name) else name)
+
+
+def as_in_r(name: str) -> str:
+    """Spell a name as R's read.csv does when it is a column's."""
+    return re.sub(r"^X(?=[\d.])", "", re.sub(r"\W", ".", as_typed(name)))
+
+
+def match_names(keys: Any, names: Any) -> np.ndarray:
+    """Return each name's place among the distinct `keys`, or -1. Spelling may differ throughout."""
+    exact = pd.Index(keys).get_indexer(names)
+    for spell in (as_typed, as_in_r) if (exact < 0).any() else ():
+        if (loose := pd.Index(map(spell, keys))).is_unique:
+            places = loose.get_indexer(list(map(spell, names)))
+            if (places >= 0).all() and len(np.unique(places)) == len(places):
+                return places
+    return exact
+
+
 def in_sample_order(argument: str, labels: Any, sample_names: np.ndarray) -> Any:
     """Put a Series or table in the order of the samples. An index of 0, 1, 2... names nothing."""
     index, names = labels.index.map(str), pd.Index(sample_names)
     if index.equals(names):
         return labels
-    unnamed, known = labels.index.equals(pd.RangeIndex(len(labels))), names.isin(index)
+    places = match_names(index.unique(), names)
+    unnamed, known = labels.index.equals(pd.RangeIndex(len(labels))), places >= 0
     if unnamed and not known.all():
         return labels
     if not unnamed and known.all() and index.is_unique:
-        return labels.set_axis(index).loc[names]
+        return labels.iloc[places]
     if not known.all():
         problem = f"lacks {(~known).sum():,} of the samples, such as {list(names[~known][:3])}"
     else:
@@ -72,6 +96,8 @@ def per_sample(
             f"{argument} must hold one value for each of the {n_samples:,} samples, "
             f"but its shape is {values.shape}."
         )
+    if any(isinstance(value, str) and not value.isascii() for value in values):
+        values[:] = [unicodedata.normalize("NFC", v) if isinstance(v, str) else v for v in values]
     return values
 
 

@@ -16,6 +16,7 @@ from hdclust_gpu.io.formats import excel, gct, npy
 from hdclust_gpu.io.headings import is_id_heading
 from hdclust_gpu.io.names import (
     as_names,
+    caution,
     decode,
     listing,
     make_unique,
@@ -30,6 +31,7 @@ from hdclust_gpu.io.table.cells import NO_SEPARATOR, Cells, Dialect, cell_blocks
 from hdclust_gpu.io.table.dialect import find_separator, take_head, usual_rows
 from hdclust_gpu.io.table.grid import read_grid
 from hdclust_gpu.io.table.layout import find_layout
+from hdclust_gpu.labels import as_in_r, as_typed, match_names
 
 _UNLABELLED = ("", "NA", "NaN", "nan", "N/A", "#N/A", "null", "NULL", "<NA>")
 # Headings to look for when no column is named, the surest first.
@@ -153,7 +155,7 @@ def _finish(texts: np.ndarray, name: str, notes: list[str]) -> Labels:
     absent = np.isin(distinct, _UNLABELLED)
     if absent.all():
         raise InputError(f"{quote(name)} has no labels: every entry is empty or NA.")
-    present = [_unescaped(text) for text in distinct[~absent]]
+    present = [as_typed(text) for text in distinct[~absent]]
     if all(_INTEGER.fullmatch(text) and float(text).is_integer() for text in present):
         present = [str(int(float(text))) for text in present]
         if not absent.any():
@@ -163,6 +165,16 @@ def _finish(texts: np.ndarray, name: str, notes: list[str]) -> Labels:
             f"{quote(name)} holds measurements ({listing(present, 3)}), and no classes. "
             "Choose a column that puts the samples in groups."
         )
+    spellings: dict[str, str] = {}
+    for text in present:
+        first = spellings.setdefault(" ".join(text.casefold().split()), text)
+        if first != text and len(text) > 2:  # "AA", "Aa" and "aa" are genotypes.
+            caution(
+                notes,
+                f"The labels {quote(first)} and {quote(text)} count as two classes. "
+                "If they are one, spell them alike.",
+            )
+            break
     distinct[~absent], distinct[absent] = present, None
     if n_absent := np.count_nonzero(absent[codes]):
         notes.append(f"{n_absent:,} sample(s) have no label in {quote(name)}: it is empty or NA.")
@@ -173,21 +185,11 @@ def _is_decimal(text: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text))
 
 
-def _unescaped(text: str) -> str:
-    """Undo the apostrophe that keeps a spreadsheet from running a name as a formula."""
-    return text[1:] if re.match(r"'+\s*[-=+@]", text) else text
-
-
-def _as_in_r(name: str) -> str:
-    """Spell a name as R's read.csv does when it is a column's."""
-    return re.sub(r"^X(?=[\d.])", "", re.sub(r"\W", ".", _unescaped(name)))
-
-
 def _names_column(table: LabelTable, names: np.ndarray, chosen: int | None) -> int | None:
     """Return the column that holds sample names, whether or not they are the dataset's."""
     if len(table.columns) == 1:
         return None
-    wanted = {_as_in_r(name) for name in names[:: 1 + len(names) // 1000]}
+    wanted = {as_in_r(name) for name in names[:: 1 + len(names) // 1000]}
     overlaps = [0] * len(table.columns)
     counted = np.array_equal(names, numbered(len(names)))
     for place, column in enumerate(table.columns):
@@ -195,7 +197,7 @@ def _names_column(table: LabelTable, names: np.ndarray, chosen: int | None) -> i
         if place != chosen and (invited or not counted) and mostly_distinct(column):
             exact = set(column)
             overlaps[place] = len(exact.intersection(names)) or len(
-                wanted.intersection(map(_as_in_r, column))
+                wanted.intersection(map(as_in_r, column))
             )
     best, first = int(np.argmax(overlaps)), table.columns[0]
     row_numbers = len(first) == len(names) and any(
@@ -220,27 +222,22 @@ def _match(keys: np.ndarray, names: np.ndarray, notes: list[str]) -> np.ndarray:
         raise InputError(
             f"It lists {listing(dict.fromkeys(twice))} more than once. Keep one row each."
         )
-    rows = {key: row for row, key in enumerate(unique.tolist())}
-    if not wanted <= rows.keys():
-        rows = {_unescaped(key): row for key, row in rows.items()} | rows
-    absent = [name for name in names.tolist() if name not in rows]
-    if absent:
-        loose = {_as_in_r(key): row for row, key in enumerate(unique.tolist())}
-        found = [loose.get(_as_in_r(name)) for name in names.tolist()]
-        if len(loose) == len(keys) and None not in found and len(set(found)) == len(found):
-            notes.append(f"Names such as {quote(absent[0])} were matched in spite of punctuation.")
-            return np.array(found)
-        extra = [key for key in keys.tolist() if key not in wanted]
+    rows = match_names(unique, names)
+    extra = np.delete(keys, rows[rows >= 0])
+    if len(absent := names[rows < 0]):
         raise InputError(
             f"{len(absent):,} of the {len(names):,} samples are not in it: {listing(absent)}. "
-            + (f"It has these, which are no samples: {listing(extra)}. " if extra else "")
+            + (f"It has these, which are no samples: {listing(extra)}. " if len(extra) else "")
             + "Make the names agree, and give a sample with no label a row with an empty one."
         )
-    notes.append("Labels were matched to samples by name.")
-    if len(keys) > len(names):
-        extra = [key for key in keys.tolist() if _unescaped(key) not in wanted]
-        notes.append(f"Ignored {len(keys) - len(names):,} row(s) for no sample: {listing(extra)}.")
-    return np.array([rows[name] for name in names.tolist()])
+    respelt = [name for name, key in zip(names, unique[rows], strict=True) if name != key]
+    if respelt := [name for name in respelt[:100] if f"'{name}" not in keys]:
+        notes.append(f"Names such as {quote(respelt[0])} were matched in spite of punctuation.")
+    else:
+        notes.append("Labels were matched to samples by name.")
+    if len(extra):
+        notes.append(f"Ignored {len(extra):,} row(s) for no sample: {listing(extra)}.")
+    return rows
 
 
 def _settle_header(table: LabelTable, names: np.ndarray, column: str | None) -> LabelTable:
@@ -249,7 +246,7 @@ def _settle_header(table: LabelTable, names: np.ndarray, column: str | None) -> 
         return table
     tops = list(zip(table.header, table.columns, strict=True))
     names_a_sample = len(tops) > 1 and any(
-        _unescaped(top) in names and top not in rest and mostly_distinct(rest) for top, rest in tops
+        as_typed(top) in names and top not in rest and mostly_distinct(rest) for top, rest in tops
     )
     return table.without_header() if names_a_sample or tops[-1][0] in tops[-1][1] else table
 

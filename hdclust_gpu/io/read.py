@@ -155,16 +155,18 @@ def read_matrix(
     keep: Sequence[str] | None = None,
     max_memory: str | int | None = None,
 ) -> Dataset:
-    """Read a matrix of samples x features, with its names and annotations.
+    """Read a matrix of samples x features, with its names, annotations and embeddings.
 
-    The format is told from the contents: delimited text, xlsx, npy, npz, Matrix Market, a 10x
-    folder or HDF5 file, h5ad, Zarr, Parquet, Feather, GCT, a GEO series matrix, or FCS.
-    Most files need no option. One that is ambiguous raises an error that names the option.
+    The format is told from the contents: a table (text, xlsx, Parquet, Feather), 10x, h5ad, h5mu,
+    Loom, R's rds and rda (also Seurat and SingleCellExperiment), h5Seurat, MATLAB, npy, npz, Matrix
+    Market, HDF5, Zarr, BIOM, GCT, GCTX, a GEO series matrix, or FCS. Most files need no option.
+    One that is ambiguous raises an error that names the option.
 
     Parameters
     ----------
-    path : str or path
-        The file or folder. A file may be gzip, bz2, xz or a zip of one file.
+    path : str, path, or list of them
+        A file, which may be gzip, bz2, xz or a zip of one file. Several files, or a folder of
+        them, are joined on their common features, and the annotation ``file`` tells them apart.
     samples : {"auto", "rows", "columns"}, default="auto"
         Where the file has its samples. "auto" follows the format or the names.
     exclude, annotation_columns : sequence of str
@@ -172,9 +174,11 @@ def read_matrix(
         formats they are listed in ``left_out``, and `annotation_columns` are also copied to the
         annotations.
     layer : str, optional
-        A layer of an AnnData file, or "raw"; or the array to take from an npz, HDF5 or Zarr file.
+        The matrix to take where a file has several: a layer or "raw" of an AnnData, a layer of a
+        Seurat object or an assay of a SingleCellExperiment (by default the counts), or the name of
+        an array or an R object.
     channels : sequence of str, optional
-        The FCS channels to return, by detector or marker. By default all are returned.
+        The cytometry channels to return, by detector or marker. By default all are returned.
     compensate : bool, optional
         Whether to apply an FCS file's spillover matrix. By default it is applied unless the
         values look compensated or transformed already.
@@ -186,8 +190,16 @@ def read_matrix(
         Whether a table's first row, and its first column, hold names.
     skip_lines : int, optional
         The number of lines above a table.
-    genome, feature_type : str, optional
-        The part of a 10x matrix to take. The default type is "Gene Expression"; "all" takes all.
+    genome : str, optional
+        The genome to take from a 10x matrix or an AnnData.
+    feature_type : str, optional
+        The type of feature (10x, AnnData; "all" takes all), modality (MuData), assay (Seurat) or
+        alternative experiment (SingleCellExperiment). By default, gene expression.
+    columns : str, optional
+        Take only a table's columns whose heading holds this text, or else matches it as wildcards
+        or as a regular expression, such as ``"LFQ intensity"``. The others become annotations.
+    keep : sequence of str, optional
+        Columns or channels to cluster although they look like a clock, a position or the like.
     max_memory : str or int, optional
         The most memory to use, such as "8GB". By default, what the machine has.
 
@@ -199,7 +211,25 @@ def read_matrix(
     Raises
     ------
     InputError
-        If the file is absent, damaged, ambiguous or too large.
+        If a file is absent, damaged, ambiguous or too large, or if files do not fit together.
+
+    See Also
+    --------
+    Dataset : What is returned.
+    discover : Finds the clusters in it.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import hdclust_gpu as hd
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = pathlib.Path(folder, "a.csv").write_text("gene,s1,s2\\nCD4,5,0\\nCD19,1,7\\n")
+    ...     _ = pathlib.Path(folder, "b.csv").write_text("gene,s3,s4\\nCD19,9,8\\nCD4,0,2\\n")
+    ...     data = hd.read_matrix(folder)
+    >>> data
+    <Dataset: 4 samples x 2 features, from table>
+    >>> data.annotations["file"].tolist()
+    ['a.csv', 'a.csv', 'b.csv', 'b.csv']
     """
     options = Options(
         samples=samples,

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix
+from hdclust_gpu.backend import Engine, Matrix
 from hdclust_gpu.errors import warn
 from hdclust_gpu.io import guards
 from hdclust_gpu.io.names import listing
@@ -13,10 +13,6 @@ from hdclust_gpu.io.names import listing
 _MOST_SAMPLES, _MOST_FEATURES = 2000, 500
 # Cytometers have up to about 50 channels, and a total over fewer features says little of depth.
 _LEAST_PANEL = 50
-
-
-def _values(backend: Backend, block: FeatureBlock) -> Array:
-    return block.values
 
 
 def _spaced(count: int, most: int) -> np.ndarray:
@@ -34,7 +30,6 @@ class Glimpse:
     """At most a million values, samples x features, so that no guard's cost grows with the data."""
 
     values: np.ndarray
-    samples: np.ndarray
     features: np.ndarray
 
     @classmethod
@@ -45,8 +40,8 @@ class Glimpse:
             samples if len(samples) < n_samples else None,
             features if len(features) < n_features else None,
         )
-        values = engine.map_features(_values, part, finite=False).T
-        return cls(np.where(np.isfinite(values), values, np.nan), samples, features)
+        values = engine.backend.to_host(engine.beside(matrix).rows(part, np.float64, finite=False))
+        return cls(np.where(np.isfinite(values), values, np.nan), features)
 
     @cached_property
     def _filled(self) -> np.ndarray:

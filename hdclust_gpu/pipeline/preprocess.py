@@ -14,6 +14,7 @@ from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transf
 from hdclust_gpu.backend.parallel.tasks import concatenate
 from hdclust_gpu.errors import InputError, check_magnitude, warn
 from hdclust_gpu.pipeline.data import NARROW, Data
+from hdclust_gpu.pipeline.guards import Glimpse
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.report.text import count
 
@@ -174,7 +175,11 @@ class _Preparation:
         survey = survey_values(
             subject.matrix, self.engine, allow_missing=self.settings.fill_missing
         )
-        kind = self.choose_transform(survey.take(self.kept))
+        glimpse = Glimpse.of(self.kept_matrix(), self.engine)
+        cytometry = subject.dataset is not None and subject.dataset.cofactor is not None
+        if not cytometry:
+            glimpse.warn_of_strays(subject.sample_names, subject.feature_names[self.kept])
+        kind = self.choose_transform(survey.take(self.kept), glimpse, cytometry)
         if survey.n_missing[self.kept].any():
             n_missing = _summarize(self.kept_matrix(), self.engine).n_missing
             self.nuisances["the share of missing values"] = n_missing / len(self.kept)
@@ -202,7 +207,12 @@ class _Preparation:
             clipped = f", with {count(n_negative, 'negative value')} taken as 0" * bool(n_negative)
             self.say(f"Took log2(1 + x) of the values{clipped}.")
         if kind != "log-counts" and (survey.may_be_counts or not survey.least.any()):
-            self.note_totals(samples().totals, survey)
+            self.count_empty(samples().totals)
+        unscaled = not (kind == "log-counts" or cytometry or survey.n_negative.any())
+        if unscaled and (survey.may_be_counts or glimpse.share_a_size()):
+            cure = "" if survey.look_logged else ", which the transform 'log-counts' removes"
+            name = f"the samples' totals, such as sequencing depth or loading{cure}"
+            self.nuisances[name] = samples().totals
 
         matrix = transformed(matrix, replace(transform, kind=kind))
         # Zeros and small counts are transformed quickly on each pass, and on a GPU all values are.
@@ -244,9 +254,8 @@ class _Preparation:
                 "significant: remove them before you trust a p-value."
             )
 
-    def choose_transform(self, survey: Survey) -> str:
+    def choose_transform(self, survey: Survey, glimpse: Glimpse, cytometry: bool) -> str:
         matrix, asked, dataset = self.kept_matrix(), self.settings.transform, self.subject.dataset
-        cytometry = dataset is not None and dataset.cofactor is not None
         done = dataset.transformed if dataset is not None and cytometry else survey.look_logged
         if asked == "log-counts" and survey.n_negative.any():
             raise InputError(
@@ -260,7 +269,7 @@ class _Preparation:
             kind, looks = asked, ""
         elif cytometry:
             kind, looks = ("none", "transformed cytometry") if done else ("arcsinh", "cytometry")
-        elif survey.are_counts:
+        elif survey.are_counts or (not survey.n_negative.any() and glimpse.are_counts()):
             kind, looks = "log-counts", "counts"
         elif are_unlogged(matrix, survey, self.engine):
             kind, looks = "log", "expression that is not logged"
@@ -302,12 +311,6 @@ class _Preparation:
                 "in, such samples resemble each other; it is safer to remove them."
             )
         return fills
-
-    def note_totals(self, totals: np.ndarray, survey: Survey) -> None:
-        """Look at the totals of values that are not scaled by them."""
-        self.count_empty(totals)
-        if survey.may_be_counts:
-            self.nuisances["sequencing depth, which the transform 'log-counts' removes"] = totals
 
     def count_empty(self, totals: np.ndarray) -> None:
         n_empty = self.record["n_empty_samples"] = int(np.count_nonzero(totals == 0))

@@ -117,3 +117,29 @@ def test_refusals(save, keywords, message):
 def test_further_data_sets_are_announced(save):
     with pytest.warns(HdclustWarning, match="Only the first"):
         assert np.array_equal(read_matrix(save({"$NEXTDATA": 2800})).X, EVENTS)
+
+
+def test_floats_are_linear_whatever_their_keyword(save):
+    data = read_matrix(save({"$P2E": "4,1"}))
+
+    assert np.array_equal(data.X, EVENTS)
+    assert "$PnE of 'FL1'" in data.notes[0]
+
+
+def test_a_spillover_keyword_without_numbers_is_none(save):
+    assert np.array_equal(read_matrix(save({"$SPILLOVER": "2,FL1,FL2"})).X, EVENTS)
+
+
+@pytest.mark.parametrize(("order", "weights"), [("1,2,3,4", [0, 8, 16]), ("4,3,2,1", [16, 8, 0])])
+def test_integers_of_three_bytes(save, order, weights):
+    raw = EVENTS[:, :3].astype(int) % 256
+    path = save({"$BYTEORD": order, "$P1B": 24, "$P1R": 2**24}, raw, ["FL1"], dtype="u1")
+
+    assert np.array_equal(read_matrix(path).X.ravel(), (raw << weights).sum(axis=1))
+
+
+def test_a_file_cut_short_gives_the_sizes(save):
+    path = save()
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(InputError, match=r"800 bytes of events, and 700 are there.* of 2,700"):
+        read_matrix(path)

@@ -43,6 +43,16 @@ FILES = [
         0,
         9783530,
     ),
+    ("formats/pbmc_small.rda", (80, 230), "ATGCCAGAACGACT", "MS4A1", 0, 19633),
+    (
+        "formats/example_sce.rda",
+        (200, 1047),
+        "ola_mES_a2i_2_48.counts",
+        "ENSMUSG00000058835",
+        0,
+        355998744,
+    ),
+    ("formats/colon.mat", (62, 2000), "1", "1", 0, -30656),
     ("mixtures/olive.csv", (572, 8), "1", "palmitic", 0, 57115.6),
 ]
 

@@ -85,8 +85,10 @@ def from_text(
     keep_text = {c for c in notable if header[c] in named or _describes_rows(header[c])}
     by_number = (int(name[7:]) - 1 for name in named if re.fullmatch(r"column [0-9]{1,9}", name))
     keep_text |= {c - layout.offset for c in by_number if layout.offset <= c < layout.width}
-    if options.row_names or (
-        header and (header[0] in ("", "X", "x") or headings.is_id_heading(header[0]))
+    if (
+        options.row_names
+        or layout.starts_with_codes
+        or (header and (header[0] in ("", "X") or headings.is_id_heading(header[0])))
     ):
         keep_text.add(0)
     if _is_plink(header):
@@ -169,11 +171,11 @@ class _Table:
         invited = self.has_header and (not heading or headings.is_id_heading(heading))
         if texts is not None and self._is_text(0):
             return invited or (self._mostly_words(0) and mostly_distinct(texts, 0.7))
+        if texts is not None and self.grid.layout.starts_with_codes and mostly_distinct(texts):
+            return True
         if texts is None or np.isnan(values).all() or headings.is_amount_heading(heading):
             return False
         steps = np.diff(np.clip(values, -1e300, 1e300))
-        if heading in ("X", "x") and any(re.fullmatch(r"0\d+", text) for text in texts[:5000]):
-            return len(self.header) > 1 and mostly_distinct(texts)  # No amount is written "001".
         if heading == "X":  # R gives this heading to row numbers that it has read back.
             return values[0] == 1 and len(values) > 3 and bool((steps == 1).all())
         if invited and is_whole(values):

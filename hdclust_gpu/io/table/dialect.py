@@ -88,15 +88,21 @@ def _try(head: bytes, separator: str) -> _Trial | None:
     return _Trial(separator, texts, round(share * len(places) / len(last), 6), regular)
 
 
-def _is_one_column(head: bytes) -> bool:
-    """Whether lines such as "-0,05" are single numbers and not pairs of integers."""
-    first, *lines = head.strip().splitlines()[:200]
-    if not lines or not all(re.fullmatch(rb"-?\d+,\d+|NA|", line) for line in lines):
+def _is_one_column(head: bytes) -> bool | None:
+    """Whether lines such as "-0,05" are single numbers and not pairs. None if both would fit."""
+    first, *lines = (line.strip() for line in head.strip().splitlines()[:200])
+    number = rb"-?\d+(,\d+)?([eE][-+]?\d+)?|NA|"
+    if not lines or not all(re.fullmatch(number, line) for line in lines):
         return False
-    if b"," not in first:
-        return not all(line.startswith(b"%d," % n) for n, line in enumerate(lines, start=1))
-    signs = any(re.match(rb"-0,|.*,0\d|.*,\d{12}", line) for line in lines)
-    return signs and bool(re.fullmatch(rb"-?\d+,\d+", first))
+    if not re.fullmatch(number, first):
+        counted = all(line.startswith(b"%d," % n) for n, line in enumerate(lines, start=1))
+        return False if b"," in first else None if counted else True
+    if any(re.match(rb"-0,|.*,0\d|.*,\d{12}", line) for line in lines):
+        return True
+    # Decimals end in 0 only where all have as many digits.
+    tails = [line.partition(b",")[2] for line in (first, *lines)]
+    padded = any(tail.endswith(b"0") for tail in tails) and len(set(map(len, tails))) > 1
+    return False if padded else True if sum(not tail for tail in tails[1:-1]) > 1 else None
 
 
 def find_separator(head: bytes) -> str:
@@ -179,9 +185,18 @@ def sniff(head: bytes, options: Options) -> Dialect:
     if options.skip_lines:
         head = b"".join(head.splitlines(keepends=True)[options.skip_lines :]) + b"\n"
     separator = options.separator or find_separator(head)
+    doubtful = separator == "," and not options.separator and _is_one_column(head) is None
+    if doubtful and options.decimal == ",":
+        separator = NO_SEPARATOR
     if options.decimal:
         return Dialect(separator, options.decimal, grouped=True)
     dialect = _find_marks(head, separator)
+    if doubtful:
+        caution(
+            dialect.notes,
+            f"Lines such as {quote(head.strip().splitlines()[1].decode())} were read as two "
+            f"cells. If each is one number with a decimal comma, use {option('decimal', ',')}.",
+        )
     if dialect.decimal == ",":
         dialect.notes.append("Commas in numbers were read as decimal marks.")
     return dialect

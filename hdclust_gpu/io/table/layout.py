@@ -9,7 +9,7 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.headings import is_id_heading, is_label_heading
 from hdclust_gpu.io.names import as_names, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
-from hdclust_gpu.io.table.cells import EMPTY, NUMBER, WORD, Cells
+from hdclust_gpu.io.table.cells import EMPTY, MISSING, NUMBER, WORD, Cells
 from hdclust_gpu.io.table.dialect import usual_rows
 
 _SAMPLE_ROWS = 40
@@ -24,6 +24,7 @@ class Layout:
     offset: int = 0
     header: list[str] | None = None
     header_is_short: bool = False
+    starts_with_codes: bool = False
     text_rows: list[list[str]] = field(default_factory=list)
     text_columns: set[int] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
@@ -116,6 +117,14 @@ class _Head:
         return self.is_text[self.offset] or (
             varied and (whole or bool(self.is_quoted(places).all()))
         )
+
+    def starts_with_codes(self) -> bool:
+        """Whether the first column, unlike the next, has names that pass for numbers: 001, NA."""
+        places = self.body_places[:, self.offset : self.offset + 2]
+        texts = [self.cells.texts(column) for column in places.T]
+        padded = [any(re.fullmatch(r"0\d+", text) for text in column) for column in texts]
+        only_missing = (self.cells.kinds[places[:, 0]] == MISSING).all() and len(set(texts[0])) > 1
+        return len(texts) > 1 and (only_missing or padded[0]) and not padded[1]
 
     def is_quoted(self, places: np.ndarray) -> np.ndarray:
         return self.cells.bytes[self.cells.spans[places, 0] - 1] == ord('"')
@@ -263,7 +272,7 @@ def find_layout(cells: Cells, options: Options, labels: bool = False) -> Layout:
         raise InputError("It holds no table: there is nothing in its first lines.")
     head = _Head(cells, options.skip_lines or 0)
     header, start = _find_header(head, options)
-    layout = Layout(0, head.width)
+    layout = Layout(0, head.width, starts_with_codes=head.starts_with_codes())
     titles = [row for row in head.rows.tolist() if row < (start if header is None else header)]
     if header is not None:
         layout.header, layout.header_is_short = _header_cells(head, header)
