@@ -31,8 +31,9 @@ def main() -> None:
         names = z["features"] if "features" in z else np.arange(X.shape[1])
         n_clocks = len(guards.find_clocks(table, names))
         n_aside = len(guards.descriptions(table[:, :: 1 + X.shape[1] // 300].astype(float)))
+        kind = found.transform["kind"]
         checks = ", ".join(name.partition(",")[0] for name in found.nuisances)
-        print(f"{path.stem:20} {found.record['kind']:11} {n_clocks} {n_aside} {checks:22}", *said)
+        print(f"{path.stem:20} {kind:11} {n_clocks} {n_aside} {checks:22}", *said)
 
 
 if __name__ == "__main__":

@@ -183,6 +183,8 @@ def _sample_names(
     own = np.concatenate([dataset.sample_names for dataset in datasets])
     if len(set(own)) == len(own):
         return own
+    if len(own) == len(names):
+        return as_names(names)
     # Barcodes and row numbers recur by chance, but not with the same values.
     prints = X @ np.sqrt(np.arange(2, X.shape[1] + 2, dtype=np.float32))
     seen: dict[tuple[str, float], str] = {}

@@ -57,10 +57,10 @@ class Stored:
         if self.n_values is not None:
             index = 4 if self.n_values < 2**31 else 8
             return self.n_values * (self.dtype.itemsize + index) + 8 * max(self.shape)
-        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+        return math.prod(self.shape) * self.dtype.itemsize
 
     def require_memory(self) -> None:
-        require_memory(self.nbytes, f"A matrix of {self.shape[0]:,} x {self.shape[1]:,}")
+        require_memory(self.nbytes, "A matrix of " + " x ".join(f"{n:,}" for n in self.shape))
 
     def load(self) -> Any:
         """Return the values as an ndarray or a SciPy sparse array."""

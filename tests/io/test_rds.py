@@ -127,7 +127,7 @@ def test_other_layers_and_assays_can_be_chosen(read_r):
 
     assert np.array_equal(dense(read_r(content, layer="data").X), np.log1p(COUNTS))
     assert read_r(content, feature_type="adt").feature_names.tolist() == ["t1", "t2"]
-    with pytest.raises(InputError, match="no matrix 'raw'. Choose among 'counts', 'data'"):
+    with pytest.raises(InputError, match=r"no matrix 'raw'\. Choose among 'counts', 'data'"):
         read_r(content, layer="raw")
 
 

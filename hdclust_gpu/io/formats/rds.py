@@ -4,6 +4,7 @@ rdata parses a file into a tree of plain records. Only values and attributes are
 functions and promises stay records, and nothing is evaluated.
 """
 
+import re
 import warnings
 from dataclasses import replace
 from functools import cached_property, partial
@@ -25,6 +26,7 @@ from hdclust_gpu.io.options import Options, option, refuse_options
 from hdclust_gpu.io.stored import checked_sparse
 from hdclust_gpu.io.table.grid import is_number_like
 
+_ABOUT_SAMPLES = r"(?i)meta|pheno|col.?data|targets|design|sample|clinical"
 _SAVE = "In R, save the matrix alone: saveRDS(as(counts, 'CsparseMatrix'), 'counts.rds')."
 
 
@@ -311,12 +313,14 @@ def _orient(values: Any, rows: Any, columns: Any, vectors: dict[str, Any]) -> tu
 def _read_matrix(matrix: _R, beside: dict[str, _R], options: Options, notes: list[str]) -> Contents:
     values, (rows, columns), where = _values(matrix), matrix.dimnames, options.samples
     vectors = {name: v for name, item in beside.items() if (v := item.vector) is not None}
-    for frame in beside.values():
+    tables = {}
+    for name, frame in beside.items():
         named = _names(frame["row.names"])
         if named is not None and any(np.array_equal(named, side) for side in (rows, columns)):  # type: ignore[arg-type]
             vectors |= _columns(frame, len(named))
+            tables["samples" if re.match(_ABOUT_SAMPLES, name) else name] = named
     if where == "auto" and 0 not in values.shape:
-        where, why = _orient(values, rows, columns, vectors)
+        where, why = _orient(values, rows, columns, tables | vectors)
         notes.append(f"Samples are in {where}, because {why}.")
     contents = Contents(values, "r-matrix", where, Side(rows), Side(columns), notes)
     attach_vectors(contents, {name: len(v) for name, v in vectors.items()}, vectors.__getitem__)
@@ -379,7 +383,8 @@ def _parse(path: Path) -> tuple[_R, bool]:
         if isinstance(error, InputError):
             raise
         raise InputError(
-            f"It is damaged, or holds a kind of object that is not read ({quote(error)}). {_SAVE}"
+            "It is damaged or cut short, or holds a kind of object that is not read "
+            f"({quote(error)}). {_SAVE}"
         ) from None
     return _R(parsed.object), data.startswith(b"RD")
 
