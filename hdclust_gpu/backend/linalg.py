@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import Array, Backend
+from hdclust_gpu.backend.base import Array, Backend, to_host
 from hdclust_gpu.backend.kernels.products import add_transposed_product, lined_up, sparse_product
 from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.kernels.summaries import add_moments
@@ -90,6 +90,25 @@ def _moments(
     return out
 
 
+def _sums_of_powers(
+    matrix: Matrix, groups: np.ndarray, origin: np.ndarray, cubes: bool, engine: Engine, label: str
+) -> tuple[Array, ...]:
+    """Return what `group_moments` does, on the backend."""
+    assert groups.shape == matrix.shape[:1]
+    backend, sizes = engine.backend, np.bincount(groups[groups >= 0], minlength=1)
+    shape = 3 + cubes, len(sizes), matrix.shape[1]
+    options: dict = {"join": add, "result_values": math.prod(shape), "near": True, "label": label}
+    sums, squares, counts, *third = engine.map_samples(
+        _moments, matrix, groups, origin, shape, **options
+    )
+    if not backend.xp.isfinite(sums).all():
+        engine.check_finite(matrix)
+    there = backend.asarray(origin)
+    zeros = (backend.asarray(sizes)[:, None] - counts) * there
+    with np.errstate(over="ignore", invalid="ignore"):
+        return sums - zeros, squares + zeros * there, counts, *(c - zeros * there**2 for c in third)
+
+
 def group_moments(
     matrix: Matrix,
     labels: np.ndarray | None,
@@ -107,30 +126,8 @@ def group_moments(
     """
     height, width = matrix.shape
     groups = np.zeros(height, np.int64) if labels is None else np.asarray(labels, np.int64)
-    assert groups.shape == (height,)
     origin = np.zeros(width) if origin is None else origin
-    sizes = np.bincount(groups[groups >= 0], minlength=1)
-    shape = 3 + cubes, len(sizes), width
-    sums, squares, counts, *third = engine.map_samples(
-        _moments,
-        matrix,
-        groups,
-        origin,
-        shape,
-        join=add,
-        result_values=math.prod(shape),
-        label=label,
-    )
-    if not np.isfinite(sums).all():
-        engine.check_finite(matrix)
-    zeros = (sizes[:, None] - counts) * origin
-    with np.errstate(over="ignore", invalid="ignore"):
-        return (
-            sums - zeros,
-            squares + zeros * origin,
-            counts,
-            *(c - zeros * origin**2 for c in third),
-        )
+    return tuple(map(to_host, _sums_of_powers(matrix, groups, origin, cubes, engine, label)))
 
 
 def group_means(
@@ -141,18 +138,17 @@ def group_means(
     All keep their digits at any offset, and a constant feature has a deviation of exactly 0.
     """
     height = matrix.shape[0]
-    groups = np.zeros(height, np.int64) if labels is None else labels + 1
+    groups = np.zeros(height, np.int64) if labels is None else labels.astype(np.int64) + 1
     sizes = np.maximum(1, np.bincount(groups))[:, None]
     # Any sample lies within the root of n deviations of the mean, which is near enough.
-    first = engine.rows(matrix.subset(np.zeros(1, np.int64)), np.float64, finite=False)
-    origin = engine.backend.to_host(first)[0]
-    sums, squares, _ = group_moments(matrix, groups, engine, origin=origin, label=label)
+    origin = to_host(engine.rows(matrix.subset(np.arange(1)), np.float64, finite=False))[0]
+    found = _sums_of_powers(matrix, groups, origin, False, engine, label)
+    sums, squares = to_host(found[0]), to_host(found[1].sum(axis=0))
     shift = sums.sum(axis=0) / height
     with np.errstate(over="ignore", invalid="ignore"):
-        deviations = np.sqrt(np.maximum(squares.sum(axis=0) / height - shift**2, 0.0))
-    doubtful = ~((deviations > 1e-140) & (deviations < 1e140)) & (
-        sums.any(axis=0) | (deviations != 0)
-    )
+        deviations = np.sqrt(np.maximum(squares / height - shift**2, 0.0))
+    constant = (deviations == 0) & ~sums.any(axis=0)
+    doubtful = ~((deviations > 1e-140) & (deviations < 1e140) | constant)
     if doubtful.any():  # The squares may have left the range of floating point.
         some = matrix.subset(features=np.flatnonzero(doubtful))
         deviations[doubtful] = engine.map_features(_deviations, some)

@@ -13,6 +13,9 @@ from scipy import sparse
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend import as_matrix, open_engine
+from hdclust_gpu.backend.linalg import group_moments, times, transposed_times
+from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
+from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.backend.parallel.dask_cluster import _local_cluster
 
 pytestmark = [
@@ -77,6 +80,33 @@ def test_a_dask_array_is_clustered_without_coming_to_the_client(client):
 def test_a_dask_array_needs_no_cluster():
     X = planted(n_features=300)
     np.testing.assert_array_equal(hd.ks_scores(da.from_array(X, chunks=(40, 70))), hd.ks_scores(X))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_workers_multiply_and_sum_to_the_same_bits(form, client, tmp_path):
+    X = np.maximum(planted(400), 0).astype(np.float32)
+    weights, labels = np.float32(planted(6000, 5)), np.arange(400) % 3
+
+    def work(matrix):
+        engine, logged = (
+            open_engine(),
+            transformed(matrix, Transform("log")).subset(np.arange(400)[::-1]),
+        )
+        scores = times(logged, weights, engine)
+        moments = group_moments(logged, labels, engine)
+        return scores, transposed_times(logged, scores, engine), *moments, engine.rows(logged)
+
+    def lay_out(by):
+        return write_lines([form(X)], True, tmp_path / "rows")
+
+    expected, before = work(as_matrix(form(X))), n_tasks_run(client)
+    stored = [DiskMatrix(X.shape, getattr(form(X), "nnz", None), lay_out)]
+    stored += [as_matrix(da.from_array(X, chunks=(-1, 1000)))] * (form is np.asarray)
+    with client.as_current():
+        for matrix in stored:
+            for found, wanted in zip(work(matrix), expected, strict=True):
+                np.testing.assert_array_equal(found, wanted)
+    assert n_tasks_run(client) >= before + 6
 
 
 def refuse(backend, item):

@@ -17,6 +17,7 @@ from hdclust_gpu.backend.linalg import feature_moments, group_moments, times, tr
 from hdclust_gpu.backend.matrix import Standardized, rescaled
 from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
 from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transformed
+from hdclust_gpu.backend.parallel import checkpoint, tasks
 from hdclust_gpu.backend.parallel import engine as engine_module
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.significance.profiles import cluster_profiles
@@ -113,6 +114,35 @@ def test_bits_depend_on_neither_threads_nor_storage(first, second, tmp_path, sma
     other = everything(derive(as_matrix(FORMS[second](tmp_path))), Engine(CpuBackend(), 3))[1]
     for found, expected in zip(other, one, strict=True):
         assert_array_equal(found, expected)
+
+
+def test_an_interrupted_product_resumes_to_the_same_bits(tmp_path, small_blocks, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", -1)
+    monkeypatch.setattr(checkpoint, "_BYTES_PER_SECOND", np.inf)
+    calls, call, stop = [], tasks.call, 0
+
+    def counted(*args):
+        calls.append(args)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return call(*args)
+
+    def run():
+        calls.clear()
+        return everything(VIEWS["logged"][0](as_matrix(FORMS["csr"](tmp_path))), ENGINE)[1]
+
+    monkeypatch.setattr(tasks, "call", counted)
+    expected = run()
+    n_calls = len(calls)
+    stop = n_calls - 1
+    with checkpoint.keep_checkpoint(tmp_path, {}, resume=False), pytest.raises(KeyboardInterrupt):
+        run()
+    with checkpoint.keep_checkpoint(tmp_path, {}, resume=True):
+        found = run()
+    assert n_calls > 4
+    assert len(calls) == 2
+    for resumed, whole in zip(found, expected, strict=True):
+        assert_array_equal(resumed, whole)
 
 
 @given(

@@ -37,7 +37,9 @@ def test_device_input_stays_on_the_device(fake_cupy, ledger, score):
 def test_only_the_stored_values_of_sparse_input_cross(ledger, score):
     mostly_zeros = np.vstack([X, np.zeros((500, 30))])
     score(sparse.csc_array(mostly_zeros), backend="gpu")
-    assert ledger.bytes_to_device == X.nbytes + 4 * X.size + 8 * (X.shape[1] + 1)
+    assert (
+        ledger.bytes_to_device == X.nbytes + 4 * X.size + 8 * 31
+    )  # With their indices. + 4 * X.size + 8 * (X.shape[1] + 1)
 
 
 def test_a_matrix_larger_than_the_device_streams_through(ledger, score):
