@@ -179,6 +179,7 @@ def from_names(
     heading = next(filter(heading_kind, [heading, *text_rows]), heading)
     if heading_kind(heading) is None and columns is not None:
         sure = rf"{_MASS}|base_?mean|log2?_?(fc|fold_?change)|map_?info|.*detection_?p.*"
+        sure += r"|(gene|transcript)_(start|length)|start_position"
         if found := [name for name in columns[:30] if re.fullmatch(sure, _words(name))]:
             return "columns", f"the column {quote(found[0])} describes features"
     if heading.lower().startswith("sample") and heading_kind(heading) and not _are_serial(rows):

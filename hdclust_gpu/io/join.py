@@ -244,7 +244,7 @@ def join(paths: list[Path], loaded: Iterable[Dataset]) -> Dataset:
     _check_scales(names, datasets)
     places = _common_features(names, datasets, notes)
     first, X = datasets[0], _stack(datasets, places)
-    features, left_out, dropped = first.feature_names[places[0]], {}, {}
+    features, left_out, dropped = first.feature_names[places[0]], dict[str, str](), dict[str, str]()
     for dataset, kept in zip(datasets, places, strict=True):
         joined_name = dict(zip(dataset.feature_names[kept], features, strict=True))
         left_out |= {joined_name.get(name, name): why for name, why in dataset.left_out.items()}

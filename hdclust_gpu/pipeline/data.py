@@ -11,6 +11,7 @@ from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Split
 from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.names import make_unique
+from hdclust_gpu.pipeline.guards import warn_of_feature_types
 from hdclust_gpu.screening.selection import Selection
 
 #: Up to so many features, as in cytometry, there is no noise to screen out.
@@ -128,6 +129,7 @@ def as_data(X: Any) -> Data:
     if isinstance(X, Dataset):
         return Data(as_matrix(X.X), X.sample_names, X.feature_names, X, steps=list(X.notes))
     matrix = as_matrix(X)
+    warn_of_feature_types(X)
     return Data(
         matrix,
         _names(matrix.sample_names, matrix.shape[0], "sample"),

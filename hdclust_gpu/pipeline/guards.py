@@ -2,17 +2,31 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hdclust_gpu.backend import Engine, Matrix
 from hdclust_gpu.errors import warn
 from hdclust_gpu.io import guards
+from hdclust_gpu.io.formats import usual_type
 from hdclust_gpu.io.names import listing
 
 _MOST_SAMPLES, _MOST_FEATURES = 2000, 500
 # Cytometers have up to about 50 channels, and a total over fewer features says little of depth.
 _LEAST_PANEL = 50
+
+
+def warn_of_feature_types(X: Any) -> None:
+    """Warn of an AnnData in memory that holds more than genes. A file's reader selects them."""
+    table = getattr(X, "var", None)
+    if "feature_types" in getattr(table, "columns", ()):
+        types = sorted(set(map(str, X.var["feature_types"])))
+        if len(types) > 1 and (genes := usual_type(types)):
+            warn(
+                f"The features are of the types {listing(types)}, which are on different scales. "
+                f"To cluster the genes alone, pass X[:, X.var['feature_types'] == {genes!r}]."
+            )
 
 
 def _spaced(count: int, most: int) -> np.ndarray:

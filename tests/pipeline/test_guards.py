@@ -1,3 +1,4 @@
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,3 +71,9 @@ def test_a_small_or_shifted_cluster_is_no_stray():
     other = RNG.normal(8, 2, 100) + RNG.normal(0, 0.3, (3, 100))
 
     assert prepared(np.vstack([PROFILE, other, PROFILE[:2] + 900])).matrix.shape == (17, 100)
+
+
+def test_antibody_tags_among_the_genes_of_an_anndata_draw_a_warning():
+    types = {"feature_types": ["Gene Expression"] * 290 + ["Antibody Capture"] * 10}
+    with pytest.warns(hd.HdclustWarning, match="'Antibody Capture', 'Gene Expression'"):
+        prepared(anndata.AnnData(COUNTS, var=types))

@@ -96,7 +96,7 @@ def _read_mudata(root: Any, kind: str, options: Options, elements: Any) -> Conte
     contents.notes[:0] = notes
     shared = _side(root, "obs", elements)
     cells, index = contents.rows, pd.Index(shared.names)
-    same = np.array_equal(index, cells.names)
+    same = index.equals(pd.Index(cells.names))
     if same or (index.is_unique and pd.Index(cells.names).isin(index).all()):
         places = np.arange(len(index)) if same else index.get_indexer(cells.names)
         for key, values in shared.take(places).annotations.items():

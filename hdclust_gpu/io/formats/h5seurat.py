@@ -14,7 +14,7 @@ from hdclust_gpu.io.stored import Stored, memory_of, sparse_in
 
 def _column(node: Any) -> np.ndarray:
     if hasattr(node, "keys"):  # A factor, whose codes count from 1.
-        codes, levels = node["values"][...], np.append(None, as_names(node["levels"][...]))
+        codes, levels = node["values"][...], np.array([None, *as_names(node["levels"][...])])
         return levels[np.where((codes > 0) & (codes < len(levels)), codes, 0)]
     values = node[...]
     return values if values.dtype.kind in "biuf" else as_names(values)

@@ -89,7 +89,7 @@ class _R:
             return np.empty(0)
         values = self.record.value
         if np.ma.isMaskedArray(values):
-            return values.astype(np.float64).filled(np.nan)
+            return np.ma.filled(values.astype(np.float64), np.nan)
         if self.type == "REAL" and (missing := np.isnan(values)).any():
             values[missing] = np.nan  # R's NA is a signalling NaN.
         return values

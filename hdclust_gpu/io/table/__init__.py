@@ -103,7 +103,7 @@ def from_text(
 
 
 def _is_plink(header: list[str]) -> bool:
-    return [name.lstrip("#") for name in header[: len(_PLINK)]] == _PLINK
+    return [name.lstrip("#").upper() for name in header[: len(_PLINK)]] == _PLINK
 
 
 def _describes_rows(heading: str) -> bool:
@@ -308,7 +308,8 @@ class _Table:
         chosen = columns.matching(grid, self.options.columns) if self.options.columns else None
         if layout is not None:
             chosen = layout.values if chosen is None else chosen
-            names = names if self.options.row_names is not None else layout.names
+            if self.options.row_names is None and layout.names is not None:
+                names = layout.names
         if chosen is not None:
             aside = sorted({*aside, *np.flatnonzero(is_value & ~chosen).tolist()} - {names})
             is_value &= chosen

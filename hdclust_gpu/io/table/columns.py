@@ -32,7 +32,7 @@ class KnownLayout:
     """A table with features in rows, whose program fixes where names and values are."""
 
     values: np.ndarray
-    names: int = 0
+    names: int | None = None
     one_sample: bool = False
     left_out: dict[int, str] = field(default_factory=dict)
 
@@ -59,16 +59,21 @@ def matching(grid: Grid, pattern: str) -> np.ndarray:
     raise InputError(f"No column matches {quote(pattern)}. They are {listing(names, 60)}.")
 
 
+def _letters(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
+
+
 def known_layout(grid: Grid, notes: list[str]) -> KnownLayout | None:
     header, others = grid.layout.header or [], f"{option('columns')} chooses others"
     several = "Pass the files of all samples together, or their folder"
+    letters = [_letters(name) for name in header] if len(header) < 20 else []
     for program, wanted in _ONE_SAMPLE.items():
-        if len(header) < 20 and set(wanted) <= set(header):
+        if set(map(_letters, wanted)) <= set(letters):
             notes.append(f"It is one sample from {program}: took {quote(wanted[0])}. {several}.")
-            return KnownLayout(as_names(header) == wanted[0], one_sample=True)
+            return KnownLayout(as_names(letters) == _letters(wanted[0]), one_sample=True)
     if not header and grid.values.shape[1] == 4 and "N_unmapped" in grid.texts.get(0, ())[:1]:
         notes.append(f"It is one sample from STAR: took column 2, unstranded; {others}. {several}.")
-        return KnownLayout(np.arange(4) == 1, one_sample=True)
+        return KnownLayout(np.arange(4) == 1, 0, one_sample=True)
     if "Protein IDs" in header and "Majority protein IDs" in header:
         for prefix in _MAXQUANT:
             if (found := np.array([name.startswith(prefix) for name in header])).any():
