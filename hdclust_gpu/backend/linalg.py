@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from hdclust_gpu.backend.base import Array, Backend, to_host
 from hdclust_gpu.backend.kernels.products import add_transposed_product, lined_up, sparse_product
 from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.kernels.summaries import add_moments
-from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, standardize_rows
+from hdclust_gpu.backend.matrix import DenseMatrix, Matrix, Standardized, rescaled, standardize_rows
 from hdclust_gpu.backend.parallel.engine import Engine
 from hdclust_gpu.backend.parallel.tasks import FeatureBlock, SampleBlock, add, concatenate
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
@@ -172,22 +172,43 @@ def _gram_times(backend: Backend, block: FeatureBlock, vectors: Array) -> Array:
     return block.values.T @ (block.values @ backend.asarray(vectors))
 
 
-def _iterate(matrix: Matrix, count: int, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_gram(sparse: Matrix, engine: Engine) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the product with the Gram matrix of the standardised features, which stay sparse.
+
+    Centring the features is the same as centring the vectors, before and after.
+    """
+    deviations = feature_moments(sparse, engine)[1]
+    scaled = rescaled(sparse, units=np.where(deviations > 0, deviations, np.inf))
+    scaled = engine.resident(scaled, np.float64) if scaled.can_be_copied else scaled
+
+    def product(vectors: np.ndarray) -> np.ndarray:
+        loadings = transposed_times(scaled, vectors - vectors.mean(axis=0), engine, _LABEL)
+        scores = to_host(times(scaled, loadings, engine, _LABEL))
+        return scores - scores.mean(axis=0)
+
+    return product
+
+
+def _iterate(
+    matrix: Matrix, count: int, engine: Engine, sparse: Matrix | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Find the Gram matrix's leading eigenpairs by LOBPCG, one pass over the data per step."""
     from scipy.sparse.linalg import lobpcg
 
     unit = sum(matrix.shape)  # The size of an eigenvalue of standardised noise.
 
-    def product(vectors: np.ndarray) -> np.ndarray:
-        return (
-            engine.sum_features(_gram_times, matrix, vectors, min_features=32, label=_LABEL) / unit
-        )
+    def by_features(vectors: np.ndarray) -> np.ndarray:
+        return engine.sum_features(_gram_times, matrix, vectors, min_features=32, label=_LABEL)
+
+    gram_times = by_features if sparse is None else _sparse_gram(sparse, engine)
 
     start = stream(0).standard_normal((matrix.shape[0], count))
     with warnings.catch_warnings():
         # Only eigenvalues that nearly tie converge slowly, and any mix of their vectors serves.
         warnings.simplefilter("ignore", UserWarning)
-        squares, vectors = lobpcg(product, start, tol=1e-4, maxiter=_MAX_PASSES)
+        squares, vectors = lobpcg(
+            lambda v: gram_times(v) / unit, start, tol=1e-4, maxiter=_MAX_PASSES
+        )
     order = np.argsort(-squares)
     return np.sqrt(np.maximum(squares[order], 0) * unit), vectors[:, order]
 
@@ -195,9 +216,12 @@ def _iterate(matrix: Matrix, count: int, engine: Engine) -> tuple[np.ndarray, np
 def _decompose(matrix: Matrix, count: int, engine: Engine, library: bool) -> tuple[Array, Array]:
     backend = engine.backend
     n_samples = matrix.shape[0]
+    large = min(matrix.shape) > max(_DIRECT_ORDER, 5 * count)
+    if large and isinstance(matrix, Standardized) and matrix.base.sparse:
+        return _iterate(matrix, count, engine, matrix.base)
     if engine.holds(matrix):
         points = engine.load(matrix, "PCA").T
-        if min(matrix.shape) <= max(_DIRECT_ORDER, 5 * count):
+        if not large:
             solve = backend.truncated_svd if library else backend.left_singular_vectors
             return solve(points, count)
         matrix = DenseMatrix(points)

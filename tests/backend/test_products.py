@@ -1,5 +1,7 @@
 """Products and moments of every kind of matrix, judged by NumPy on the dense values."""
 
+import tracemalloc
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -9,16 +11,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import Engine, as_matrix
+from hdclust_gpu.backend import Engine, as_matrix, linalg
 from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
 from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.linalg import feature_moments, group_moments, times, transposed_times
-from hdclust_gpu.backend.matrix import Standardized, rescaled
+from hdclust_gpu.backend.matrix import Standardized, disk, rescaled
 from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
 from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transformed
-from hdclust_gpu.backend.parallel import checkpoint, tasks
-from hdclust_gpu.backend.parallel import engine as engine_module
+from hdclust_gpu.backend.parallel import blocks, checkpoint, tasks
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.significance.profiles import cluster_profiles
 
@@ -68,7 +69,7 @@ VIEWS = {
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(engine_module, "_SAMPLE_BLOCK", 200)
+    monkeypatch.setattr(blocks, "_SAMPLE_BLOCK", 200)
 
 
 def everything(matrix, engine):
@@ -172,6 +173,41 @@ def test_offsets_and_scales_cost_no_digits(form, offset, unit):
     assert_allclose(ENGINE.rows(rescaled(matrix, means, spread * unit)), standard, atol=1e-5)
     offsets = cluster_profiles(matrix, labels, ENGINE).offsets
     assert_allclose(offsets.T, [standard[labels == k].mean(0) for k in (0, 1)], atol=1e-12)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_an_empty_subset_gives_empty_or_zero_results(form, tmp_path):
+    matrix, none = as_matrix(FORMS[form](tmp_path)), np.arange(0)
+    for part in (matrix.subset(none), matrix.subset(None, none)):
+        height, width = part.shape
+        assert_array_equal(times(part, np.ones((width, 2)), ENGINE), np.zeros((height, 2)))
+        found = transposed_times(part, np.ones((height, 2)), ENGINE)
+        assert_array_equal(found, np.zeros((width, 2)))
+        assert ENGINE.resident(part).shape == part.shape
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, on_disk])
+def test_a_few_features_are_read_without_holding_whole_samples(form, tmp_path, monkeypatch):
+    monkeypatch.setattr(disk, "_WINDOW_VALUES", 2**13)
+    X = np.ones((400, 2000))
+    matrix = as_matrix(form(X, tmp_path) if form is on_disk else form(X))
+    ENGINE.rows(matrix.subset(np.arange(1)))
+    tracemalloc.start()
+    for samples in (None, np.arange(400)[::-1]):
+        for features in ([3, 4], [9, 3]):
+            assert ENGINE.rows(matrix.subset(samples, np.array(features))).sum() == 800
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.nbytes / 10
+
+
+def test_components_of_sparse_data_never_make_it_dense(monkeypatch):
+    monkeypatch.setattr(linalg, "_DIRECT_ORDER", 10)
+    expected = linalg.left_singular_vectors(Standardized(as_matrix(COUNTS)), 2, ENGINE)
+    monkeypatch.setattr(Standardized, "read", None)
+    found = linalg.left_singular_vectors(Standardized(as_matrix(FORMS["csr"](None))), 2, ENGINE)
+    assert_allclose(found[0], expected[0])
+    assert_allclose(found[1], expected[1], atol=1e-6)
 
 
 def test_what_float32_or_the_memory_cannot_hold_is_refused():

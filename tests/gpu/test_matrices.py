@@ -110,7 +110,7 @@ def test_only_the_calling_thread_touches_the_device(fake_cupy, form, monkeypatch
         lambda *args: (threads.add(threading.get_ident()), make(*args))[1],
     )
     monkeypatch.setattr(CpuBackend, "batch_values", lambda self: 200)
-    monkeypatch.setattr("hdclust_gpu.backend.parallel.engine._SAMPLE_BLOCK", 200)
+    monkeypatch.setattr("hdclust_gpu.backend.parallel.blocks._SAMPLE_BLOCK", 200)
     check_products(logged(FORMS[form](fake_cupy)), Engine(CpuBackend(), 3))
     assert threads == {threading.get_ident()}
 

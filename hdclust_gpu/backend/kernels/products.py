@@ -122,8 +122,8 @@ def lined_up(columns: Array) -> Array:
     """
     if on_device(columns):
         return columns
-    whole = columns.flags.carray and not (columns.ctypes.data % _LINE or columns[0].nbytes % _LINE)
-    if whole:
+    row_bytes = columns.shape[1] * columns.itemsize
+    if columns.flags.carray and not (columns.ctypes.data % _LINE or row_bytes % _LINE):
         return columns
     lined = _lined_zeros(len(columns), columns.shape[1], columns.dtype)
     lined[:, : columns.shape[1]] = columns

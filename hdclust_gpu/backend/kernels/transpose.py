@@ -3,7 +3,6 @@
 import numpy as np
 
 from hdclust_gpu.backend.kernels import jit
-from hdclust_gpu.backend.kernels.vectors import prefetch
 
 _TILE = 8  # Doubles in a cache line.
 
@@ -14,10 +13,6 @@ def _gather(values: np.ndarray, columns: np.ndarray, rows: np.ndarray, out: np.n
     for first in range(0, whole, _TILE):
         for place in range(len(columns)):
             column = np.uint64(columns[place])
-            # One line of the next tile per step, row by row in turn, covers consecutive columns.
-            prefetch(
-                values, rows[min(first + _TILE + place % _TILE, len(rows) - 1)], columns[place]
-            )
             for offset in range(_TILE):
                 row = np.uint64(first + offset)
                 out[place, row] = values[np.uint64(rows[row]), column]

@@ -29,9 +29,8 @@ Positions: TypeAlias = np.ndarray | None
 #: What the blocks that are read from a matrix consist of.
 By: TypeAlias = Literal["samples", "features"]
 
-#: A matrix is kept on the device if this many times its size is free: turning it round takes
-#: room for a copy and for the keys of a sort.
-_DEVICE_ROOM = 5
+#: A matrix is kept on the device if this many times its size is free: tasks may fill one half.
+_DEVICE_ROOM = 2
 _BYTES_TO_TURN = 24  # For each stored value: itself and its index, before and after.
 
 
@@ -54,9 +53,14 @@ def picked(block: Block, rows: Positions, columns: Positions) -> Block:
     xp = array_module(block)
     if not isinstance(block, SparseRows):
         down, across = as_index(rows), as_index(columns)
-        if isinstance(across, slice):
-            return block[down, across]
-        return block[down][:, across] if xp is not np else block[down].take(across, axis=1)
+        # NumPy's `take` is the quickest, but it first copies any rows that are not contiguous.
+        whole = isinstance(down, slice) or (
+            columns is not None and 8 * len(columns) > block.shape[1]
+        )
+        if isinstance(across, np.ndarray) and xp is np and block.flags.c_contiguous and whole:
+            return block[down].take(across, axis=1)
+        crossed = isinstance(down, np.ndarray) and isinstance(across, np.ndarray)
+        return block[np.ix_(down, across) if crossed else (down, across)]
     if columns is None:
         return block if rows is None else pick_entries(block, xp.asarray(rows), None, block.width)
     if (np.diff(columns) <= 0).any():

@@ -72,7 +72,11 @@ class LineFile:
             for start, stop in pairwise([0, *np.flatnonzero(apart) + 1, len(rising)]):
                 first, end = int(rising[start]), int(rising[stop - 1]) + 1
                 some = None if end - first == stop - start else rising[start:stop] - first
-                blocks.append(picked(self._window(file, first, end), some, across))
+                block = picked(self._window(file, first, end), some, across)
+                # A view of a few columns would keep the whole window alive.
+                blocks.append(
+                    np.ascontiguousarray(block) if isinstance(block, np.ndarray) else block
+                )
         return picked(stacked(blocks, np), None if np.array_equal(rising, lines) else order, None)
 
     def _window(self, file: BinaryIO, first: int, stop: int) -> Block:

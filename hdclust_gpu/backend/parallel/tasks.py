@@ -151,8 +151,8 @@ def on_samples(
         span = span.detached()  # A Dask array is computed once for the span.
 
     def blocks() -> Iterator[SampleBlock]:
-        for start in range(0, len(span), step):
-            places, first = span.places[start : start + step], int(span.positions[start])
+        for start in range(0, max(1, len(span)), step):
+            places, first = span.places[start : start + step], int(span.positions[:1].sum()) + start
             with np.errstate(over="ignore"):
                 values = placed(span.source.read_rows(places, None, backend), backend, dtype)
             yield SampleBlock(values, slice(first, first + len(places)))
