@@ -101,7 +101,7 @@ def test_the_memory_limit_follows_the_container_and_the_user(tmp_path, monkeypat
     assert resources.memory_limit() == 2**20
     with resources.limit_memory("1.5GB"):
         assert resources.memory_limit() == 3 * 2**29
-    with pytest.raises(hd.InputError, match=r"needs about .* limit is 1\.0 MB.*--max-memory"):
+    with pytest.raises(hd.InputError, match=r"needs about .* limit is 1\.0 MB.*machine with more"):
         hd.sigclust(sparse.eye_array(1000))
     with pytest.raises(hd.InputError, match="not an amount of memory"):
         resources.parse_size("plenty")

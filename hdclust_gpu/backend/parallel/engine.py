@@ -88,7 +88,7 @@ class Engine(Mapper):
         Sparse data stays sparse. What the GPU cannot hold is kept on the host, and streamed.
         """
         try:
-            if not matrix.sparse:
+            if not matrix.sparse or 0 in matrix.shape:
                 return DenseMatrix(self.rows(matrix, dtype))
             return SparseMatrix(self._sparse_rows(matrix, dtype))
         except MemoryError:

@@ -19,6 +19,7 @@ from hdclust_gpu.backend.base import (
 )
 from hdclust_gpu.backend.matrix.base import (
     By,
+    DenseMatrix,
     Matrix,
     MissingValuesError,
 )
@@ -191,6 +192,7 @@ class Mapper:
         label: str,
         record: bool = True,
     ) -> Generator[Any, None, None]:
+        matrix = DenseMatrix(np.empty(matrix.shape)) if 0 in matrix.shape else matrix
         # Sending what is in memory to workers would cost more than any such pass.
         engine = replace(self, cluster=None) if matrix.in_memory else self
         source = engine._arranged(matrix, "samples")
