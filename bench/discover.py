@@ -14,8 +14,8 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 import hdclust_gpu as hd
 from bench.common import microarray, print_table, single_cell
-from hdclust_gpu.clustering.divisive.search import N_CRITERIA, cut_prices, judge
-from hdclust_gpu.clustering.divisive.valley import valley_pvalue
+from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge
+from hdclust_gpu.clustering.hierarchy.valley import valley_pvalue
 from hdclust_gpu.datasets.noise import NOISE_KINDS, make_noise
 from hdclust_gpu.datasets.planted import make_planted
 

@@ -19,6 +19,8 @@ from hdclust_gpu.backend.streams import stream
 
 _DIRECT_ORDER = 1200  # Above this, a few dozen products cost less than a full decomposition.
 _MAX_PASSES = 60
+_KRYLOV_ORDER = 256  # Up to here, an exact decomposition is as quick.
+_KRYLOV_WIDTH, _KRYLOV_DEPTH = 16, 7  # Enough for a component 15% above the edge of the noise.
 _LABEL = "Principal components"
 
 
@@ -249,3 +251,41 @@ def left_singular_vectors(
     # Rounded, so that entries of equal size and opposite sign are told apart by position.
     largest = np.abs(vectors).round(9).argmax(axis=0)
     return values, np.ascontiguousarray(vectors * np.sign(vectors[largest, np.arange(len(values))]))
+
+
+def _orthonormal(backend: Backend, rows: Array) -> Array:
+    """Return orthonormal float64 rows that span `rows`; those beyond their rank are 0."""
+    squares, vectors = backend.eigh(rows @ rows.T)
+    real = squares > 1e-12 * squares[-1]
+    return (vectors * (real / backend.xp.sqrt(backend.xp.where(real, squares, 1.0)))).T @ rows
+
+
+def leading_axes(backend: Backend, values: Array, count: int) -> np.ndarray:
+    """Return up to `count` principal axes of a centred float32 array, as unit rows on the host.
+
+    A large array gets them from a block Krylov space (Musco and Musco 2015). That is exact to
+    several digits for components that stand out, and mixes those that nearly tie.
+    """
+    xp, count = backend.xp, min(count, *values.shape)
+    if min(values.shape) <= _KRYLOV_ORDER:
+        doubles = values.astype(np.float64)
+        if len(values) > values.shape[1]:
+            axes = backend.leading_eigenvectors(doubles.T @ doubles, count)[1].T
+        else:
+            axes = backend.leading_eigenvectors(doubles @ doubles.T, count)[1].T @ doubles
+    else:
+        width = max(_KRYLOV_WIDTH, count // 2)
+        space, scores = xp.zeros((0, values.shape[1])), []
+        # A start among the samples turns with the features, and is one step ahead.
+        block = backend.asarray(stream(0).standard_normal((width, len(values))), np.float32)
+        for _ in range(_KRYLOV_DEPTH):
+            rows = (block @ values).astype(np.float64)
+            for _ in range(2):  # Once leaves too much rounding error, where the rank is low.
+                rows = _orthonormal(backend, rows - rows @ space.T @ space)
+            space, block = xp.concatenate([space, rows]), rows.astype(np.float32) @ values.T
+            scores.append(block)
+        stacked = xp.concatenate(scores).astype(np.float64)
+        axes = backend.leading_eigenvectors(stacked @ stacked.T, count)[1].T @ space
+    axes = backend.to_host(axes)
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    return axes / np.where(lengths > 1e-6 * lengths[0], lengths, np.inf)

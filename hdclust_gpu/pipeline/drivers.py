@@ -25,21 +25,30 @@ _UNEQUAL_SPREADS = 10  # One feature then has a hundred times the weight of anot
 _NEAR_THE_LIMIT = 0.45  # Higher Criticism keeps at most half of the features.
 
 
-def run_hierarchy(data: Data, engine: Engine, settings: Settings) -> MethodResult:
-    from hdclust_gpu.clustering.divisive import find_clusters
-    from hdclust_gpu.screening.ks import ks_pvalues
+def run_hierarchy(
+    data: Data, engine: Engine, settings: Settings, subclusters: bool = True
+) -> MethodResult:
+    from hdclust_gpu.clustering.hierarchy import find_hierarchy
 
-    data.say(
-        "Method: split while a rotation test, which allows for feature selection, finds groups."
+    data.say("Method: split while a valley test, which allows for feature selection, finds groups.")
+    found = find_hierarchy(
+        data.matrix,
+        engine,
+        alpha=settings.alpha,
+        seed=settings.seed,
+        n_clusters=settings.n_clusters,
+        counts=data.counts is not None,
+        batches=data.batches,
+        embedding=data.embedding,
+        subclusters=subclusters,
     )
-    found = find_clusters(data.matrix, engine, alpha=settings.alpha, seed=settings.seed)
-    pvalues = ks_pvalues(found.scores, data.matrix.shape[0], None)
-    selection = Selection(found.scores, pvalues, found.support, np.inf, "all")
-    return MethodResult(found.labels, splits=tuple(found.splits), selection=selection)
+    return MethodResult(
+        found.labels, found.subclusters, tuple(found.splits), coordinates=found.coordinates
+    )
 
 
 def run_rotation(data: Data, engine: Engine, settings: Settings) -> MethodResult:
-    return run_hierarchy(data, engine, settings)
+    return run_hierarchy(data, engine, settings, subclusters=False)
 
 
 def _select(data: Data, engine: Engine, settings: Settings, options: Any) -> tuple[Selection, Any]:

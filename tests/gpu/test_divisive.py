@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hdclust_gpu.backend import as_matrix, open_engine
-from hdclust_gpu.clustering.divisive import find_clusters, trial
+from hdclust_gpu.clustering.hierarchy import find_clusters, trial
 from hdclust_gpu.datasets import make_planted
 
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import hdclust_gpu as hd
 from hdclust_gpu.cli.commands import app
-from hdclust_gpu.clustering.divisive import trial
+from hdclust_gpu.clustering.hierarchy import trial
 from hdclust_gpu.methods import methods_for
 from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
 

@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from hdclust_gpu.backend.kernels import jit
-from hdclust_gpu.clustering.divisive.valley import MIN_SIZE, valley_evidence
+from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence
 
 #: Ways to choose a cut; see `cut_prices`.
 N_CRITERIA = 2
+#: A sample that alone fixes a component cannot be predicted from the others.
+MAX_LEVERAGE = 0.95
 
 _BINS = 96
 _MAX_STEPS = 8
-_MAX_LEVERAGE = 0.95
 
 
 def cut_prices(n_samples: int) -> np.ndarray:
@@ -123,8 +124,13 @@ def _best_climbs(
                 for row in range(rank):
                     directions[criterion, row] = direction[row]
                 for i in range(n):
-                    pull = min(leverage[i], _MAX_LEVERAGE)
+                    pull = min(leverage[i], MAX_LEVERAGE)
                     found[i] = (found[i] - pull * (side[i] - share) / length) / (1.0 - pull)
+
+
+def ranks(n_components: int) -> list[int]:
+    """Return the numbers of leading components that are searched: 1, 2, 4, ... and all."""
+    return [2**power for power in range((n_components - 1).bit_length())] + [n_components]
 
 
 def search(basis: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -145,7 +145,7 @@ def valley_evidence(ordered: np.ndarray, size: int) -> tuple[float, float]:
 def valley_pvalue(evidence: np.ndarray) -> np.ndarray:
     """Bound the chance of this much evidence in scores that have one mode.
 
-    Flat scores are the hardest case. The bound lies above their simulated tail at every
-    sample size; `python -m bench.discover valley` checks it.
+    The bound holds by simulation, for one fixed direction. Flat scores reach a quarter of it,
+    and a peak beside a shelf nearly all; `python -m bench.level valley` checks both.
     """
     return np.exp(-np.clip(evidence, 0.0, 700.0))

@@ -1,0 +1,115 @@
+"""Partitions of neighbour graphs by modularity, and how far several of them agree."""
+
+import numpy as np
+from scipy import sparse
+
+from hdclust_gpu.backend import Backend, stream
+from hdclust_gpu.backend.kernels import jit
+from hdclust_gpu.backend.kernels.neighbours import count_shared, nearest
+
+#: From half to twice the range that single-cell analyses use, so that none has to be chosen.
+RESOLUTIONS = (0.25, 0.5, 1.0, 2.0)
+_NEIGHBOURS = 8, 15  # scanpy's 15, and fewer where a class of a sixth of the samples has fewer.
+
+
+@jit
+def _move(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    degrees: np.ndarray,
+    price: float,
+    queue: np.ndarray,
+    labels: np.ndarray,
+) -> None:
+    """Move nodes to the neighbouring community that gains most, until none gains.
+
+    Only the neighbours of a node that has moved are visited again (Traag et al. 2019).
+    """
+    n = len(degrees)
+    totals, links, waiting, seen = np.zeros(n), np.zeros(n), np.ones(n), np.empty_like(queue)
+    for node in range(n):
+        totals[labels[node]] += degrees[node]
+    head, length = 0, n
+    while length:
+        node, n_seen = queue[head], 0
+        head, length, waiting[node] = (head + 1) % n, length - 1, 0.0
+        for edge in range(starts[node], starts[node + 1]):
+            if targets[edge] != node:
+                label = labels[targets[edge]]
+                if links[label] == 0.0:
+                    seen[n_seen], n_seen = label, n_seen + 1
+                links[label] += weights[edge]
+        best = old = labels[node]
+        totals[old] -= degrees[node]
+        most = links[old] - price * degrees[node] * totals[old] + 1e-9
+        for place in range(n_seen):
+            label = seen[place]
+            gain = links[label] - price * degrees[node] * totals[label]
+            links[label] = 0.0
+            if gain > most:
+                most, best = gain, label
+        totals[best] += degrees[node]
+        labels[node] = best
+        for edge in range(starts[node], starts[node + 1] if best != old else 0):
+            other = targets[edge]
+            if waiting[other] == 0.0 and labels[other] != best:
+                queue[(head + length) % n], waiting[other] = other, 1.0
+                length += 1
+
+
+def indicators(labels: np.ndarray, count: int | None = None) -> sparse.csr_array:
+    """Return samples x labels, with a 1 for each sample's label."""
+    n, count = len(labels), count or int(labels.max()) + 1
+    return sparse.csr_array((np.ones(n), labels, np.arange(n + 1)), shape=(n, count))
+
+
+def communities(graph: sparse.csr_array, resolution: float, rng: np.random.Generator) -> np.ndarray:
+    """Return a partition of high modularity (Blondel et al. 2008), refined on the way back down."""
+    degrees = graph.sum(axis=1)
+    arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data, degrees
+
+    def improved(labels: np.ndarray) -> np.ndarray:
+        _move(*arrays, resolution / degrees.sum(), rng.permutation(len(labels)), labels)
+        return np.unique(labels, return_inverse=True)[1]
+
+    labels = improved(np.arange(len(degrees)))
+    if labels.max() + 1 == len(labels):
+        return labels
+    members = indicators(labels)
+    return improved(communities(members.T.tocsr() @ (graph @ members), resolution, rng)[labels])
+
+
+def neighbour_graph(backend: Backend, points: np.ndarray) -> sparse.csr_array:
+    """Join each point to its neighbours, by the Jaccard index of their neighbourhoods."""
+    n = len(points)
+    found = nearest(backend, points, int(np.clip(n // 6, *_NEIGHBOURS)))
+    neighbours, shared = backend.to_host(found), backend.to_host(count_shared(found))
+    count = neighbours.shape[1]
+    # Among many copies of one sample, two neighbours may share none.
+    weights = np.maximum(shared, 1) / (2 * count - shared)
+    weights[neighbours == np.arange(n)[:, None]] = 1e-9
+    graph = sparse.csr_array(
+        (weights.ravel(), neighbours.ravel(), count * np.arange(n + 1)), (n, n)
+    )
+    return graph + graph.T
+
+
+def partitions(backend: Backend, item: tuple[int, np.ndarray], seed: int) -> np.ndarray:
+    """Return a row of labels for each resolution. `item` is a number and the points."""
+    graph, rng = neighbour_graph(backend, item[1]), stream(seed, item[0])
+    return np.array([communities(graph, resolution, rng) for resolution in RESOLUTIONS])
+
+
+def votes_of(labels: np.ndarray) -> np.ndarray:
+    """Return a row per sample: the product of two is the share of partitions that join them."""
+    votes = sparse.hstack([indicators(row) for row in labels], dtype=np.float32)
+    return votes.toarray() / np.float32(np.sqrt(len(labels)))
+
+
+def stability(left: np.ndarray, right: np.ndarray) -> float:
+    """Return how often two groups are kept apart, from their mean votes.
+
+    It is 1 less the share of pairs across them that are joined, as a part of that share within.
+    """
+    return float(1 - left @ right / max(np.sqrt((left @ left) * (right @ right)), 1e-30))

@@ -1,0 +1,255 @@
+"""Loading a bounded, standardised part of one group of samples, and going back to the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdclust_gpu.backend import Array, Backend, Engine, Matrix
+from hdclust_gpu.backend.kernels import jit, kernel_pair
+from hdclust_gpu.backend.linalg import feature_moments, times
+from hdclust_gpu.backend.matrix import rescaled
+from hdclust_gpu.backend.resources import memory_limit
+from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
+from hdclust_gpu.errors import warn
+
+#: Samples that are loaded of a larger group. A type of 0.3% then has enough of them for a test,
+#: and a rarer one is found further down, where its group is smaller.
+N_LOADED = 4000
+_LOADED_SHARE = 0.02  # Keeps ten samples of a type of 0.05%, in a group of a million.
+#: The field's usual number of variable features. Counts carry little in the others.
+N_VARIABLE = 2000
+_MAX_VALUES = 2**25  # Of dense data, whose markers need not stand out by their variance.
+_BYTES_PER_VALUE = 32  # Four float32 copies at the worst moment, in each of two groups.
+_LEAST_SHAPE = 300, 64  # What is loaded whatever the memory limit.
+_TREND_BINS, _TREND_BIN_SIZE = 20, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """All samples of a run. `variable` says that variance marks the telling features, as in counts.
+
+    `batches` and `given`, the clusters of an audit, are codes from 0.
+    """
+
+    matrix: Matrix
+    variable: bool
+    batches: np.ndarray
+    given: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """Some `samples` and `features` of the matrix, as float32 (x - `centres`) / `units`.
+
+    `spreads` are the features' deviations and `trend` the variance that is usual at their means,
+    in a unit of their own. `batches` and `given` are those of the samples.
+    """
+
+    values: Array
+    samples: np.ndarray
+    features: np.ndarray
+    centres: np.ndarray | None
+    units: np.ndarray
+    spreads: np.ndarray
+    trend: np.ndarray
+    batches: np.ndarray
+    n_batches: int
+    given: np.ndarray | None
+
+
+def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Return the median variance of the features whose mean is like each feature's."""
+    n_bins = int(np.clip(len(means) // _TREND_BIN_SIZE, 1, _TREND_BINS))
+    bins = np.array_split(np.argsort(means, kind="stable"), n_bins)
+    knots = np.array([[np.median(means[each]), np.median(variances[each])] for each in bins])
+    return np.maximum(np.interp(means, *knots.T), 1e-100)
+
+
+def _shape(data: Samples, n_samples: int) -> tuple[int, int]:
+    """Return how many samples and features of a group to load."""
+    height = min(n_samples, max(N_LOADED, int(_LOADED_SHARE * n_samples)))
+    width = max(N_VARIABLE, 0 if data.variable else _MAX_VALUES // height)
+    width, room = min(width, data.matrix.shape[1]), memory_limit() // _BYTES_PER_VALUE
+    fitting = min(height, max(_LEAST_SHAPE[0], room // width))
+    shape = fitting, min(width, max(_LEAST_SHAPE[1], room // fitting))
+    if shape != (height, width):
+        warn(
+            "The memory limit made the search for clusters use fewer samples, or only the most "
+            "variable features, so it may have missed rare or faint clusters. Raise the limit "
+            "(--max-memory or max_memory=) for the full search."
+        )
+    return shape
+
+
+def read_excerpt(
+    data: Samples, samples: np.ndarray, engine: Engine, rng: np.random.Generator
+) -> Excerpt | None:
+    """Draw from `samples`, and choose features afresh for them. None if they are all alike."""
+    height, width = _shape(data, len(samples))
+    if height < len(samples):
+        samples = np.sort(rng.choice(samples, height, replace=False))
+    matrix = data.matrix.subset(samples)
+    means, deviations = feature_moments(matrix, engine)
+    features = np.flatnonzero(deviations > 0)
+    if not len(features):
+        return None
+    spreads = deviations[features] / deviations.max()
+    trend = _trend(means[features], spreads**2)
+    # Between the excess and the ratio, which favour abundant and rare features.
+    excess = (spreads**2 - trend) / np.sqrt(trend)
+    kept = np.sort(np.argsort(-excess, kind="stable")[:width])
+    features = features[kept]
+    centres, units = None if matrix.sparse else means[features], deviations[features]
+    return Excerpt(
+        engine.rows(rescaled(matrix.subset(features=features), centres, units)),
+        samples,
+        features,
+        centres,
+        units,
+        spreads[kept],
+        trend[kept],
+        data.batches[samples],
+        int(data.batches.max()) + 1,
+        None if data.given is None else data.given[samples],
+    )
+
+
+def project(
+    data: Samples, excerpt: Excerpt, samples: np.ndarray, weights: np.ndarray, engine: Engine
+) -> np.ndarray:
+    """Return the scores of any `samples` under `weights` from `Group.for_excerpt`."""
+    whole = len(samples) == data.matrix.shape[0]
+    part = data.matrix.subset(None if whole else samples, excerpt.features)
+    slopes, shifts = np.split(weights.astype(np.float32), [len(excerpt.features)])
+    scores = times(rescaled(part, excerpt.centres, excerpt.units), slopes, engine, "Assigning")
+    scores = engine.backend.to_host(scores)
+    scores -= shifts[data.batches[samples]] if len(shifts) > 1 else shifts
+    return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The part of an excerpt that is searched. All but `values` is on the host.
+
+    Attributes
+    ----------
+    values : float32 array of shape (len(rows), len(columns))
+        Each column has mean 0 and standard deviation 1.
+    rows, columns : ndarray of int
+        Positions in the excerpt.
+    shifts, scales : ndarray
+        What was subtracted from each column in each batch, and what it was then divided by.
+    spreads, trend : ndarray
+        As in the excerpt, but of these values.
+    steps : ndarray
+        The spacing of values next to the commonest one, in standard deviations; 0 without ties.
+    tied : ndarray of bool
+        Whether the commonest value holds over a quarter of the samples.
+    testable : bool
+        Whether in any feature enough samples differ to make a cluster.
+    """
+
+    values: Array
+    rows: np.ndarray
+    columns: np.ndarray
+    shifts: np.ndarray
+    scales: np.ndarray
+    spreads: np.ndarray
+    trend: np.ndarray
+    steps: np.ndarray
+    tied: np.ndarray
+    testable: bool
+
+    def for_excerpt(self, weights: np.ndarray, excerpt: Excerpt) -> np.ndarray:
+        """Turn rows of `weights` on `values` into a slope per feature and a shift per batch."""
+        slopes = np.zeros((len(excerpt.features), len(weights)))
+        slopes[self.columns] = (weights / self.scales).T
+        return np.concatenate([slopes, self.shifts @ slopes[self.columns]])
+
+
+@jit
+def _ties(ordered: np.ndarray, found: np.ndarray) -> None:
+    n = ordered.shape[1]
+    for feature in range(len(ordered)):
+        row = ordered[feature]
+        start, copies, run = 0, 1, 1
+        for i in range(1, n):
+            run = run + 1 if row[i] == row[i - 1] else 1
+            if run > copies:
+                start, copies = i - run + 1, run
+        below, above, step = start - 1, start + copies, 0.0
+        for _ in range((min(copies, n - copies) + 3) // 4 if copies > 1 else 0):
+            down = row[start] - row[below] if below >= 0 else np.inf
+            up = row[above] - row[start] if above < n else np.inf
+            step = min(down, up)
+            below, above = (below - 1, above) if down < up else (below, above + 1)
+        found[feature, 0], found[feature, 1] = copies, step
+
+
+@kernel_pair
+def find_ties(ordered: Array) -> Array:
+    """Return the copies of each sorted float32 row's commonest value, and the step beside it.
+
+    The step reaches as far as it takes to gather a quarter as many other values, so that one
+    stray value beside a heap of zeros does not hide the gap.
+    """
+    found = np.empty((len(ordered), 2))
+    _ties(ordered, found)
+    return found
+
+
+def standardise(backend: Backend, values: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Give each column mean 0 and deviation 1 in place; return the two that it had."""
+    means = backend.xp.full(len(values), 1 / len(values), np.float32) @ values
+    values -= means
+    squares = backend.xp.einsum("ij,ij->j", values, values)
+    # The excerpt had deviation 1, so anything this small is rounding.
+    scales = backend.xp.maximum(backend.xp.sqrt(squares / len(values)), 1e-3)
+    values *= 1 / scales
+    return backend.to_host(means).astype(float), backend.to_host(scales).astype(float)
+
+
+def squared_lengths(backend: Backend, values: Array) -> np.ndarray:
+    """Return each sample's squared distance from the mean."""
+    return backend.to_host(backend.xp.einsum("ij,ij->i", values, values)).astype(float)
+
+
+def _group(backend: Backend, excerpt: Excerpt, rows: np.ndarray) -> Group:
+    values = backend.asarray(excerpt.values, np.float32)
+    values = values if len(rows) == len(values) else values[backend.asarray(rows, np.int64)]
+    ordered = values.T.copy()
+    ordered.sort(axis=1)
+    copies, steps = backend.to_host(find_ties(ordered)).T
+    del ordered
+    testable = copies <= len(rows) - MIN_SIZE
+    columns = np.flatnonzero(testable if testable.any() else copies <= copies.min())
+    values = backend.xp.take(values, backend.asarray(columns, np.int64), axis=1)
+    means, scales = standardise(backend, values)
+    return Group(
+        values,
+        rows,
+        columns,
+        np.tile(means, (excerpt.n_batches, 1)),
+        scales,
+        excerpt.spreads[columns] * scales,
+        excerpt.trend[columns],
+        steps[columns] / scales,
+        copies[columns] > len(rows) / 4,
+        bool(testable.any()),
+    )
+
+
+def make_group(backend: Backend, excerpt: Excerpt) -> Group:
+    """Standardise the features that can tell samples apart, and leave out gross outliers.
+
+    Those are the samples, too few for a cluster, that are far enough out to hide all else.
+    """
+    rows = np.arange(len(excerpt.samples))
+    group = _group(backend, excerpt, rows)
+    if len(rows) < 3 * MIN_SIZE:
+        return group
+    squares = squared_lengths(backend, group.values)
+    # Twice as far as the first sample that could belong to a cluster, so that a rare group
+    # stays, and over five deviations, so that the tail of a single feature does.
+    near = squares <= max(2.0**2 * np.sort(squares)[-MIN_SIZE], 5.0**2)
+    return group if near.all() else _group(backend, excerpt, rows[near])

@@ -1,0 +1,285 @@
+"""Finer parts of the clusters, on which many neighbour graphs agree."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hdclust_gpu.backend import Backend, Engine, stream
+from hdclust_gpu.clustering.hierarchy.assign import fit_parts, means_of
+from hdclust_gpu.clustering.hierarchy.batches import adjusted, are_confounded
+from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, separation
+from hdclust_gpu.clustering.hierarchy.graph import partitions, stability, votes_of
+from hdclust_gpu.clustering.hierarchy.group import (
+    Excerpt,
+    Samples,
+    make_group,
+    project,
+    read_excerpt,
+)
+from hdclust_gpu.clustering.hierarchy.trial import rotation_test
+from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
+from hdclust_gpu.clustering.hierarchy.views import FEW_FEATURES, broad_view, variable_view, view_of
+
+#: Components for the graphs: a sample for every 8 or 3 of them, within these bounds. Few show
+#: the broad classes, and many the fine ones.
+_FEW, _MANY = (4, 12), (8, 40)
+_PIECE = 0.6  # Samples that this share of the partitions keep together are never divided.
+_LINKED = 1000  # Samples of a cluster that are joined into pieces; the others go where they fit.
+_STABLE = 0.5  # A boundary must be drawn more often than not.
+#: Standard deviations between two subclusters. The halves of a flat stretch lie 2.9 apart.
+_SEPARATED = 3.0
+#: Parts that are closer than this share of the usual distance to other clusters are variants of
+#: one kind, such as phases of the cell cycle.
+_NEAR = 0.5
+_TESTED = 400, 8  # Samples and components in the rotation test: plenty for parts that matter.
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Coordinates of all samples in two views of them, and the samples that those were fitted on."""
+
+    views: list[np.ndarray]
+    fitted: np.ndarray
+    wide: bool
+
+
+def _components(backend: Backend, excerpt: Excerpt) -> tuple[np.ndarray, ...]:
+    group = adjusted(backend, make_group(backend, excerpt), excerpt)
+    rank = int(np.clip(len(group.rows) // 3, *_MANY))
+    views = [make(backend, group, rank) for make in (variable_view, broad_view)]
+    # At a total variance of 1.
+    scales = [
+        view.sizes[:, None] * np.sqrt(len(group.rows) / (view.sizes**2).sum()) for view in views
+    ]
+    weights = np.concatenate(
+        [scale * view.weights for scale, view in zip(scales, views, strict=True)]
+    )
+    return group.for_excerpt(weights, excerpt), np.array([len(views[0].sizes)])
+
+
+def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
+    everyone = np.arange(data.matrix.shape[0])
+    if (excerpt := read_excerpt(data, everyone, engine, stream(seed))) is None:
+        return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:_LINKED], False)
+    ((weights, first),) = engine.map(_components, [excerpt])
+    views = np.split(project(data, excerpt, everyone, weights, engine), first, axis=1)
+    return Space(views, excerpt.samples, len(excerpt.features) > FEW_FEATURES)
+
+
+def _directions(points: np.ndarray) -> np.ndarray:
+    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
+
+
+def vote(space: Space, engine: Engine, seed: int) -> np.ndarray:
+    """Return the votes of the fitted samples, from graphs in several metrics of each view."""
+    few, metrics = int(np.clip(len(space.fitted) // 8, *_FEW)), []
+    for view in space.views:
+        points = view[space.fitted]
+        evened = points / np.sqrt(np.maximum(points.std(axis=0), 1e-30))
+        # Among many features, a sample's distance from the mean is mostly its depth or purity.
+        metrics += [
+            points,
+            *map(_directions if space.wide else np.array, (points[:, :few], evened)),
+        ]
+    found = engine.map(partitions, list(enumerate(metrics)), seed, label="Neighbour graphs")
+    return votes_of(np.concatenate(list(found)))
+
+
+def gaussian_test(backend: Backend, item: tuple[list[np.ndarray], float, int]) -> np.ndarray:
+    """Test samples in several views against one Gaussian, at a cutoff and with a seed.
+
+    Returns the p-value, the data's lead and those of the replicates.
+    """
+    points, cutoff, seed = item
+    rank = max(1, min(_TESTED[1], len(points[0]) // MIN_SIZE))
+    views = [view_of("", each, np.empty((each.shape[1], 0)), rank) for each in points]
+    return np.hstack(rotation_test(backend, views, cutoff, seed))
+
+
+def draw_tested(
+    space: Space, samples: np.ndarray, batches: np.ndarray, seed: int
+) -> list[np.ndarray]:
+    """Return the points of a cluster for `gaussian_test`, with each batch centred."""
+    some = stream(seed).permutation(samples)[: _TESTED[0]]
+    return [view[some] - means_of(view[some], batches[some])[batches[some]] for view in space.views]
+
+
+def _agreed(votes: np.ndarray, rng: np.random.Generator, joined: float) -> np.ndarray:
+    """Number the sets of samples that a share `joined` of the partitions keep together."""
+    from scipy.cluster.hierarchy import fcluster, linkage
+    from scipy.spatial.distance import squareform
+
+    some = votes[rng.permutation(len(votes))[:_LINKED]]
+    distances = squareform(np.maximum(1 - some @ some.T, 0), checks=False)
+    labels = fcluster(linkage(distances, "average"), 1 - joined + 1e-4, "distance")
+    large = means_of(some, labels)[np.bincount(labels) >= MIN_SIZE]
+    found = (votes @ large.T).argmax(axis=1) if len(large) else np.zeros(len(votes), np.int64)
+    return np.unique(found, return_inverse=True)[1]
+
+
+def find_pieces(space: Space, votes: np.ndarray, clusters: np.ndarray, seed: int) -> np.ndarray:
+    """Divide each cluster into the finest parts that the graphs agree on; number them all."""
+    pieces, count = np.empty_like(clusters), 0
+    for cluster in range(clusters.max() + 1):
+        samples, voters = np.flatnonzero(clusters == cluster), clusters[space.fitted] == cluster
+        labels = np.zeros(len(samples), np.int64)
+        if voters.sum() >= 2 * MIN_SIZE:
+            agreed, fitted = (
+                _agreed(votes[voters], stream(seed, cluster), _PIECE),
+                space.fitted[voters],
+            )
+            if agreed.any() and len(fitted) < len(samples):
+                axes, parts = fit_parts(space.views[1][fitted].astype(float), agreed)
+                labels = parts.assign(space.views[1][samples] @ axes)
+            labels[np.searchsorted(samples, fitted)] = agreed
+        pieces[samples], count = count + labels, count + labels.max() + 1
+    return pieces
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Parts of the clusters, which are merged into subclusters or into a given number of groups.
+
+    `labels` has each sample's piece; `sizes`, `clusters`, `means` and `votes` have a row per piece.
+    """
+
+    space: Space
+    labels: np.ndarray
+    sizes: np.ndarray
+    clusters: np.ndarray
+    means: np.ndarray
+    votes: np.ndarray
+
+    def mean(self, rows: np.ndarray, pieces: tuple[int, ...]) -> np.ndarray:
+        return np.average(rows[list(pieces)], axis=0, weights=self.sizes[list(pieces)])
+
+    def stability(self, left: tuple[int, ...], right: tuple[int, ...]) -> float:
+        return stability(self.mean(self.votes, left), self.mean(self.votes, right))
+
+    def axis(self, left: tuple[int, ...], right: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+        """Return some samples of two sets of pieces, their scores, and which lie on the right."""
+        samples = self.space.fitted[np.isin(self.labels[self.space.fitted], left + right)]
+        if np.bincount(np.isin(self.labels[samples], right), minlength=2).min() < MIN_SIZE:
+            sides = (np.flatnonzero(np.isin(self.labels, side)) for side in (left, right))
+            samples = np.concatenate([side[:: 1 + len(side) // _LINKED] for side in sides])
+        side = np.isin(self.labels[samples], right)
+        return samples, sum(discriminant(view[samples], side) for view in self.space.views), side
+
+
+def make_pieces(
+    space: Space, votes: np.ndarray, labels: np.ndarray, clusters: np.ndarray
+) -> Pieces:
+    sizes = np.bincount(labels)
+    homes = np.zeros(len(sizes), np.int64)
+    homes[labels] = clusters
+    means, votes = (
+        means_of(space.views[0], labels),
+        means_of(votes, labels[space.fitted], len(sizes)),
+    )
+    return Pieces(space, labels, sizes, homes, means.astype(float), votes.astype(float))
+
+
+def _merge_while(
+    parts: list[tuple[int, ...]], pieces: Pieces, holds: Callable[[tuple, tuple], bool]
+) -> list[tuple[int, ...]]:
+    """Merge neighbours, the least stable first, until each boundary to a nearest part `holds`."""
+    stable = cache(pieces.stability)
+    while True:
+        pairs = sorted(itertools.combinations(parts, 2), key=lambda pair: stable(*pair))
+        seen: set[tuple[int, ...]] = set()
+        for pair in pairs:
+            if not seen.issuperset(pair) and not holds(*pair):
+                parts = [part for part in parts if part not in pair] + [pair[0] + pair[1]]
+                break
+            seen.update(pair)
+        else:
+            return parts
+
+
+def find_subclusters(pieces: Pieces, divisible: np.ndarray, batches: np.ndarray) -> np.ndarray:
+    """Return each piece's subcluster. Only the clusters that are `divisible` have several."""
+    members = [
+        tuple(np.flatnonzero(pieces.clusters == each).tolist()) for each in range(len(divisible))
+    ]
+    centres = np.array([pieces.mean(pieces.means, own) for own in members])
+    parts: list[tuple[int, ...]] = []
+    for cluster, own in enumerate(members):
+        others = np.linalg.norm(np.delete(centres, cluster, axis=0) - centres[cluster], axis=1)
+        least = _NEAR * np.median(others) if len(others) else 0.0
+
+        @cache
+        def holds(left: tuple[int, ...], right: tuple[int, ...], least: float = least) -> bool:
+            gap = pieces.mean(pieces.means, left) - pieces.mean(pieces.means, right)
+            if pieces.stability(left, right) < _STABLE or np.linalg.norm(gap) < least:
+                return False
+            samples, scores, side = pieces.axis(left, right)
+            if min(side.sum(), (~side).sum()) < MIN_SIZE:
+                return False
+            confounded = are_confounded(batches[samples[~side]], batches[samples[side]])
+            return separation(scores, side) > _SEPARATED and not confounded
+
+        parts += _merge_while([(n,) for n in own], pieces, holds) if divisible[cluster] else [own]
+    found = np.empty(len(pieces.sizes), np.int64)
+    for number, part in enumerate(parts):
+        found[list(part)] = number
+    return found
+
+
+def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Cut the widest part across its first component, until there are `count` parts."""
+    labels = labels.copy()
+
+    def width(samples: np.ndarray) -> tuple[float, int]:
+        return float(points[samples].var(axis=0).sum() * len(samples)), len(samples)
+
+    parts = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    widths = list(map(width, parts))
+    while len(parts) < count:
+        samples = parts[widest := widths.index(max(widths))]
+        scores = view_of("", points[samples], np.empty((points.shape[1], 0)), 1).basis[0]
+        low = np.clip(np.count_nonzero(scores < 0), 1, len(samples) - 1)
+        parts[widest], new = np.split(samples[np.argsort(scores, kind="stable")], [low])
+        labels[new], widths[widest] = len(parts), width(parts[widest])
+        parts.append(new)
+        widths.append(width(new))
+    return labels
+
+
+def merge_order(pieces: Pieces, tiers: list[np.ndarray]) -> np.ndarray:
+    """Join all pieces into a tree; return its children as SciPy numbers them.
+
+    The cost is Ward's, less the more often the graphs keep two parts together. Each of `tiers`
+    labels the pieces, and all that share a label in one are joined before the next is begun.
+    """
+    n, sizes = len(pieces.sizes), pieces.sizes.astype(float)
+    means, votes, nodes = pieces.means.copy(), pieces.votes.copy(), np.arange(n)
+    alive, children = np.ones(n, dtype=bool), []
+
+    def costs_of(row: int) -> np.ndarray:
+        lengths = np.linalg.norm(votes, axis=1)
+        stable = 1 - votes @ votes[row] / np.maximum(lengths * lengths[row], 1e-30)
+        ward = ((means - means[row]) ** 2).sum(axis=1) / (1 / sizes + 1 / sizes[row])
+        same = pieces.clusters == pieces.clusters[row]
+        found = ward * (stable + 1e-3) ** _POWER * np.where(same, _SAME, 1.0)
+        return np.where(alive & (np.arange(n) != row), found, np.inf)
+
+    costs = np.array([costs_of(row) for row in range(n)])
+    for tier in [*tiers, np.zeros(n)]:
+        barred = np.where(tier[:, None] == tier, 0.0, np.inf)
+        for _ in range(alive.sum() - len(np.unique(tier[alive]))):
+            first, second = np.unravel_index((costs + barred).argmin(), costs.shape)
+            children.append(nodes[[first, second]])
+            share = sizes[second] / sizes[[first, second]].sum()
+            for rows in (means, votes):
+                rows[first] += share * (rows[second] - rows[first])
+            sizes[first] += sizes[second]
+            alive[second], nodes[first] = False, n + len(children) - 1
+            costs[second] = costs[:, second] = np.inf
+            costs[first] = costs[:, first] = costs_of(int(first))
+    return np.array(children, dtype=np.int64).reshape(-1, 2)
+
+
+_POWER, _SAME = 3, 0.5

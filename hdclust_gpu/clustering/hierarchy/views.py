@@ -1,0 +1,201 @@
+"""Views of a group: the leading principal components of chosen sets of its features.
+
+Sets chosen by variance or correlation are the same after any rotation of the samples. Sets
+chosen by KS score, the screen of IF-PCA, are not, so a rotation test chooses them again.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdclust_gpu.backend import Array, Backend
+from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.linalg import leading_axes
+from hdclust_gpu.clustering.hierarchy.group import N_VARIABLE, Group, squared_lengths
+
+#: The name of the view whose rows are single features, and not orthogonal.
+SINGLE = "one feature"
+#: A discriminant with fewer samples for each component is mostly noise.
+SAMPLES_PER_COMPONENT = 5
+#: Up to here, the components of all features miss nothing.
+FEW_FEATURES = 32
+
+_MAX_RANK = 32  # About what single-cell analyses keep.
+_KS_SIZES = (8, 32, 128, 512)  # One cut keeps too many features when a handful carry the signal.
+_FEATURES_PER_COMPONENT = 8  # More components would let the search single out one feature.
+_MANY_FEATURES = 256  # Up to here, each feature is also a direction of its own.
+_N_MOST_VARIABLE = 500
+_MODULES, _MODULE_ROUNDS = 8, 4
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Orthonormal rows on the host: `basis` is `weights` @ the group's values, centred.
+
+    `sizes` are the components' singular values.
+    """
+
+    name: str
+    weights: np.ndarray
+    basis: np.ndarray
+    sizes: np.ndarray
+
+    @property
+    def points(self) -> np.ndarray:
+        """The samples' coordinates, in which distances are those of the view's features."""
+        return self.basis.T * self.sizes
+
+    def within(self, samples: np.ndarray, limit: int = _MAX_RANK) -> "View":
+        """Return the leading components of some samples' coordinates."""
+        rank = max(1, min(limit, len(samples) // SAMPLES_PER_COMPONENT))
+        return view_of(self.name, self.points[samples], self.sizes[:, None] * self.weights, rank)
+
+
+def view_of(name: str, points: np.ndarray, weights: np.ndarray, rank: int) -> View:
+    """Return up to `rank` components of `points`, whose columns have these `weights`."""
+    points = points - points.mean(axis=0, dtype=float)
+    squares, axes = np.linalg.eigh(points.T @ points)
+    real = max(1, min(rank, np.count_nonzero(squares > 1e-10 * squares[-1])))
+    sizes = np.sqrt(np.maximum(squares[::-1][:real], 1e-200))
+    turn = (axes[:, ::-1][:, :real] / sizes).T
+    basis = turn @ points.T
+    signs = np.where((basis**3).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
+    return View(name, signs * turn @ weights, signs * basis, sizes)
+
+
+def _along(backend: Backend, name: str, values: Array, weights: np.ndarray) -> View:
+    points = backend.to_host(values @ backend.asarray(weights.T, np.float32))
+    return view_of(name, points, weights, len(weights))
+
+
+def principal_view(
+    backend: Backend,
+    name: str,
+    values: Array,
+    rank: int,
+    columns: np.ndarray | None = None,
+    scales: np.ndarray | None = None,
+) -> View:
+    """Return the components of all `values`, or of some `columns`, perhaps times their `scales`.
+
+    Many scaled columns are also centred in each sample, which takes out its overall level.
+    """
+    if columns is None:
+        return _along(backend, name, values, leading_axes(backend, values, rank))
+    chosen = backend.xp.take(values, backend.asarray(columns, np.int64), axis=1)
+    if scales is not None:
+        scales = scales[columns] / scales[columns].max()
+        chosen *= backend.asarray(scales, np.float32)
+    levelled = scales is not None and len(columns) > FEW_FEATURES
+    if levelled:
+        chosen -= chosen.mean(axis=1, keepdims=True)
+    view = _along(backend, name, chosen, leading_axes(backend, chosen, rank))
+    own = view.weights - levelled * view.weights.mean(axis=1, keepdims=True)
+    weights = np.zeros((len(own), values.shape[1]))
+    weights[:, columns] = own if scales is None else own * scales
+    return replace(view, weights=weights)
+
+
+def _top(strength: np.ndarray, count: int) -> np.ndarray:
+    return np.sort(np.argsort(-strength, kind="stable")[:count])
+
+
+def variable_view(backend: Backend, group: Group, rank: int) -> View:
+    """The features whose variance most exceeds the trend, in their own units."""
+    count = min(_N_MOST_VARIABLE, max(len(group.columns) // 2, 2 * FEW_FEATURES))
+    columns = _top(group.spreads**2 - group.trend, count)
+    name = "most variable features"
+    return principal_view(backend, name, group.values, rank, columns, group.spreads)
+
+
+def broad_view(backend: Backend, group: Group, rank: int) -> View:
+    """Many variable features, half way between their own units and standardised."""
+    columns = _top(group.spreads**2 / group.trend, N_VARIABLE)
+    name = "variable features"
+    return principal_view(backend, name, group.values, rank, columns, np.sqrt(group.spreads))
+
+
+def _module_view(backend: Backend, group: Group, start: View) -> View:
+    """Rebuild each component from the features that follow it clearly, and drop the noise."""
+    # A few tied features would leave gaps between their values.
+    fewest = FEW_FEATURES if group.tied.mean() > 0.1 else _KS_SIZES[0]
+    basis = start.basis[:_MODULES]
+    for _ in range(_MODULE_ROUNDS):
+        loadings = backend.to_host(backend.asarray(basis, np.float32) @ group.values).astype(float)
+        sizes = np.abs(loadings)
+        best = np.partition(sizes, -fewest, axis=1)[:, -fewest:]
+        # Unrelated features load like standard normals; the bar rises with the best ones.
+        bar = np.minimum(np.maximum(2.0, 0.6 * best.mean(axis=1)), best[:, 0])
+        weights = np.where(sizes >= bar[:, None], loadings, 0.0)
+        scores = backend.to_host(group.values @ backend.asarray(weights.T, np.float32))
+        scores = scores - scores.mean(axis=0, dtype=float)
+        frame, triangle = np.linalg.qr(scores)
+        new = np.abs(np.diag(triangle)) > 1e-4 * np.linalg.norm(scores, axis=0)
+        if not new.all():  # Copies of features can make one component repeat the others.
+            weights, (frame, triangle) = weights[new], np.linalg.qr(scores[:, new])
+        basis = np.ascontiguousarray(frame.T)
+    weights = np.linalg.solve(triangle.T, weights)
+    return View("correlated features", weights, basis, 1 / np.linalg.norm(weights, axis=1))
+
+
+def steady_views(backend: Backend, group: Group) -> list[View]:
+    """Return the views whose features and weights no rotation of the samples would change."""
+    n_samples, n_features = group.values.shape
+    rank = max(1, min(_MAX_RANK, n_samples // SAMPLES_PER_COMPONENT))
+    views = [principal_view(backend, "all features", group.values, rank)]
+    if n_features > FEW_FEATURES:
+        views += [_module_view(backend, group, views[0]), variable_view(backend, group, rank)]
+    if 1 < n_features <= _MANY_FEATURES:
+        length = np.full(n_features, np.sqrt(n_samples))
+        basis = np.ascontiguousarray(backend.to_host(group.values).T / length[:, None])
+        views.append(View(SINGLE, np.diag(1 / length), basis, length))
+    return views
+
+
+def ks_pool(group: Group) -> np.ndarray:
+    """Return the columns that KS scores can rank. With many ties, a score measures only those."""
+    columns = np.flatnonzero(~group.tied)
+    return columns if len(columns) >= 2 * _KS_SIZES[0] else columns[:0]
+
+
+def ks_views(backend: Backend, values: Array, pool: np.ndarray) -> list[View]:
+    """Return views of nested sets of the columns in `pool` with the highest KS scores."""
+    if not len(pool):
+        return []
+    rows = backend.asarray(values.T[backend.asarray(pool, np.int64)])
+    scores, most = backend.to_host(ks_scan(rows)), max(1, len(values) // SAMPLES_PER_COMPONENT)
+    return [
+        principal_view(
+            backend,
+            f"top {size} features by KS score",
+            values,
+            min(most, int(np.clip(size // _FEATURES_PER_COMPONENT, 2, _MODULES))),
+            pool[_top(scores, size)],
+        )
+        for size in _KS_SIZES
+        if 2 * size <= len(pool)
+    ]
+
+
+def _depth(backend: Backend, group: Group) -> np.ndarray:
+    """Return a column per trend that sequencing depth causes: none unless many values tie."""
+    if group.tied.sum() <= max(FEW_FEATURES, 0.1 * len(group.tied)):
+        return np.empty((len(group.rows), 0))
+    detected = backend.to_host((group.values > group.values.min(axis=0)).mean(axis=1))
+    return np.linalg.qr(np.vander(detected - detected.mean(), 3, increasing=True))[0]
+
+
+def move_together(backend: Backend, group: Group, views: list[View]) -> bool:
+    """Tell whether the features follow some component more than independent ones can.
+
+    Skewed features alone, or counts of uneven depth, are not Gaussian either, yet hold no parts.
+    """
+    (n_samples, n_features), depth = group.values.shape, _depth(backend, group)
+    scores = np.concatenate([view.basis[:_MODULES] for view in views])
+    scores = scores - scores @ depth @ depth.T
+    loadings = backend.asarray(scores, np.float32) @ group.values
+    # A sample's product with itself says nothing of dependence.
+    own = scores**2 @ squared_lengths(backend, group.values)
+    variances = (squared_lengths(backend, loadings) - own) / n_samples
+    # Independent features reach 1 + 2 sqrt(d / n), by the Marchenko-Pastur law.
+    return bool(variances.max() > 1.1 + 3.0 * np.sqrt(n_features / n_samples))
