@@ -2,12 +2,11 @@
 
 import functools
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
 #: "gradient" and "overlapping" are structure beyond one Gaussian with no valley between groups:
 #: the first was left whole, the second divided into parts that may be those of a continuum.
@@ -128,6 +127,73 @@ class Sketch:
         return tsne((self.values - self.values[0]) / (np.ptp(self.values, axis=0) + 1e-300))
 
 
+def qvalues(pvalues: np.ndarray) -> np.ndarray:
+    """Return Benjamini and Hochberg's false discovery rates along the last axis.
+
+    SciPy's would load `scipy.stats`, which takes as long as a small run.
+    """
+    falling, count = np.argsort(-pvalues), pvalues.shape[-1]
+    rates = np.take_along_axis(pvalues, falling, -1) * count / np.arange(count, 0, -1)
+    np.put_along_axis(rates, falling, np.minimum.accumulate(rates, axis=-1), -1)
+    return rates
+
+
+@dataclass(frozen=True, eq=False)
+class Comparisons:
+    """Each cluster and subcluster against all other samples, in every feature that was used.
+
+    Attributes
+    ----------
+    groups : ndarray of shape (n_groups, 2)
+        The cluster, and the subcluster or -1 for a whole cluster.
+    features : ndarray of int
+        Positions of the features.
+    values : dict of str to float32 ndarray of shape (n_groups, len(features))
+        The measures of `Findings.marker_table`, and `z`, the test's signed normal deviate.
+    """
+
+    groups: np.ndarray
+    features: np.ndarray
+    values: dict[str, np.ndarray]
+
+    @classmethod
+    def empty(cls) -> "Comparisons":
+        names = "effect", "detected", "detected_rest", "z"
+        values = dict.fromkeys(names, np.empty((0, 0), np.float32))
+        return cls(np.empty((0, 2), np.int64), np.empty(0, np.int64), values)
+
+    @cached_property
+    def pvalues(self) -> np.ndarray:
+        from scipy.special import ndtr
+
+        return 2 * ndtr(-np.abs(self.values["z"], dtype=float))
+
+    @cached_property
+    def qvalues(self) -> np.ndarray:
+        return qvalues(self.pvalues)
+
+    def table(self, strength: np.ndarray | None = None, most: int | None = None) -> pd.DataFrame:
+        """List each group's `most` strongest features, by position. Strength is the effect."""
+        strength = self.values["effect"] if strength is None else strength
+        order = np.argsort(-strength, axis=1, kind="stable")[:, :most]
+        measures = self.values | {"pvalue": self.pvalues, "qvalue": self.qvalues}
+        return _group_columns(np.repeat(self.groups, order.shape[1], axis=0)).assign(
+            feature=self.features[order.ravel()],
+            **{
+                name: np.take_along_axis(values, order, 1).ravel().astype(float)
+                for name, values in measures.items()
+                if name != "z"
+            },
+        )
+
+
+def _group_columns(groups: np.ndarray) -> pd.DataFrame:
+    clusters, subclusters = groups.T.astype(np.int64)
+    level = pd.Categorical.from_codes((subclusters >= 0) * 1, ["cluster", "subcluster"])
+    finer = pd.arrays.IntegerArray(subclusters, subclusters < 0)
+    return pd.DataFrame({"level": level, "cluster": clusters, "subcluster": finer})
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     """Everything that a result folder holds.
@@ -147,40 +213,47 @@ class Findings:
         A row per input feature: `feature`, `score`, `selected`, `reason` (why it was left out,
         else empty), `qvalue` (NaN where there is none), and where they exist `symbol` and `pvalue`.
     score : str
-        What the scores are: "KS", "COSCI" or "dip".
+        What the scores are: "KS", "COSCI" or "dip" where a method screens by one. Otherwise
+        "separation": the share of a feature's variance that lies between the subclusters.
     threshold : float or None
         The least selected score, where selection is by one threshold.
     tests : tuple of Split
         Parents come before their children. Empty for methods that test nothing.
-    markers : DataFrame
-        Per cluster, its most distinctive features: `cluster`, `feature`, `effect` (its mean
-        less that of the other samples, in standard deviations).
+    markers, subcluster_markers : DataFrame
+        The most distinctive features of each cluster, and of each subcluster if there are more:
+        `cluster` or `subcluster`, and some columns of `marker_table`.
     cluster_names : tuple of str
-        SCAMP's name for each cluster; otherwise empty.
+        From SCAMP or for cytometry, each cluster's name; otherwise empty.
     steps : tuple of str
         Sentences that say what was done to the data, in order.
     cautions : tuple of str
         Sentences that the reader must see beside the answer.
     record : dict
-        Plain JSON values: `settings`, `transform`, `seed`, `device`, `versions`, `input`
+        Plain JSON values: `settings`, `transform`, `seed`, `device`, `memory_limit` (bytes),
+        `versions`, `input`
         (`name`, `format`, `sha256`), `agreement` (`ari`, `n_compared`) when classes were
         known, and `details` of the method.
     sketch : Sketch
+    comparisons : Comparisons
     """
 
     task: str
     method: str
-    samples: "pd.DataFrame"
-    features: "pd.DataFrame"
+    samples: pd.DataFrame
+    features: pd.DataFrame
     score: str
     threshold: float | None
     tests: tuple[Split, ...]
-    markers: "pd.DataFrame"
+    markers: pd.DataFrame
     cluster_names: tuple[str, ...]
     steps: tuple[str, ...]
     cautions: tuple[str, ...]
     record: dict[str, Any]
     sketch: Sketch
+    subcluster_markers: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["subcluster", "feature", "effect"])
+    )
+    comparisons: Comparisons = field(default_factory=Comparisons.empty)
 
     @property
     def labels(self) -> np.ndarray:
@@ -203,10 +276,54 @@ class Findings:
         return int(self.subclusters.max()) + 1
 
     @property
-    def splits(self) -> "pd.DataFrame":
-        """A row per tested group: its sides, p-value, cutoff, kind of test and driving features."""
-        import pandas as pd
+    def marker_table(self) -> pd.DataFrame:
+        """Every feature in each cluster, and each subcluster if there are more: markers.csv.
 
+        `effect` is the group's mean less that of the other samples, in standard deviations, and
+        within batches if they were adjusted for. `detected` and `detected_rest` are shares of
+        non-zero values. `qvalue` is the false discovery rate among the group's features.
+        """
+        if not len(self.comparisons.groups) and len(self.markers):  # All that format 1 stored.
+            groups = np.column_stack([self.markers["cluster"], [-1] * len(self.markers)])
+            return _group_columns(groups).join(self.markers.drop(columns="cluster"))
+        table = self.comparisons.table()
+        places = table.pop("feature").to_numpy()
+        for name in self.features.columns.intersection(["symbol", "feature"])[::-1]:
+            names = pd.Series(self.features[name].to_numpy(object)[places], dtype=object)
+            table.insert(3, name, names)
+        return table
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """Each cluster's and subcluster's samples in each batch and file: shares.csv.
+
+        `by` is the column of `samples` and `name` its value. A `share` is of that batch or file.
+        """
+        finer = self.n_subclusters > self.n_clusters
+        tables = []
+        for by in self.samples.columns.intersection(["batch", "adjusted_for", "file"]):
+            if by != "file" and self.samples[by].equals(self.samples.get("file")):
+                continue
+            codes, names = pd.factorize(self.samples[by].to_numpy())
+            for level, labels in [(0, self.labels), (1, self.subclusters)][: 1 + finer]:
+                found, first, places = np.unique(labels, return_index=True, return_inverse=True)
+                cells = (codes * len(found) + places)[codes >= 0]
+                counts = np.bincount(cells, minlength=len(names) * len(found)).reshape(
+                    len(names), -1
+                )
+                groups = np.column_stack([self.labels[first], found if level else 0 * found - 1])
+                table = _group_columns(np.tile(groups, (len(names), 1)))
+                table.insert(0, "name", pd.Series(np.repeat(names, len(found)), dtype=object))
+                table.insert(0, "by", by)
+                shares = counts / counts.sum(axis=1, keepdims=True)
+                table = table.assign(n_samples=counts.ravel(), share=shares.ravel())
+                tables.append(table[table["cluster"] >= 0] if level else table)
+        columns = ["by", "name", "level", "cluster", "subcluster", "n_samples", "share"]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
+
+    @property
+    def splits(self) -> pd.DataFrame:
+        """A row per tested group: its sides, p-value, cutoff, kind of test and driving features."""
         names = self.features["feature"].to_numpy()
         plain = [
             "parent",

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend.base import on_device
+from hdclust_gpu.backend.streams import stream
 from hdclust_gpu.errors import InputError
 
 
@@ -22,6 +23,16 @@ def number_by_size(labels: np.ndarray) -> np.ndarray:
     renumbered = np.full(len(labels), -1, dtype=np.int64)
     renumbered[clustered] = np.argsort(np.lexsort((first, -sizes)))[inverse]
     return renumbered
+
+
+def draw_from_groups(labels: np.ndarray, count: int, least: int, seed: int) -> np.ndarray:
+    """Draw `count` samples at random, but `least` of every group first; all if there are fewer."""
+    if len(labels) <= count:
+        return np.arange(len(labels))
+    order = stream(seed).permutation(len(labels))
+    turn = pd.Series(labels[order]).groupby(labels[order]).cumcount().to_numpy()
+    first = np.argsort(np.minimum(turn, least).astype(np.uint16), kind="stable")
+    return np.sort(order[first[:count]])
 
 
 def _annotation(argument: str, column: str, X: Any) -> np.ndarray:

@@ -67,6 +67,8 @@ class Method:
         What `features["score"]` holds.
     tests, adjusts, automatic : bool
         Whether it gives p-values, takes batches and an embedding, and may be chosen by "auto".
+    gpu_seconds : float
+        The CPU's time per stored value that a GPU could take over, by which "auto" weighs a job.
     unclustered : str
         Its word for the samples of cluster -1.
     sentence, told : str
@@ -90,6 +92,7 @@ class Method:
     tests: bool = False
     adjusts: bool = False
     automatic: bool = False
+    gpu_seconds: float = 0.0
     unclustered: str = "noise"
     sentence: str = ""
     told: str = ""
@@ -97,6 +100,8 @@ class Method:
     references: Mapping[str, str] = field(default_factory=dict)
 
 
+_SEARCH_SECONDS = 200e-9
+_SCREEN_SECONDS = 60e-9
 _TREE = "significance.shc:TreeOptions"
 _SCALING = "pipeline.drivers:Scaling"
 _IFPCA = "clustering.ifpca:IFPCAOptions"
@@ -122,6 +127,7 @@ METHODS = [
         "hierarchy",
         "Tested hierarchy",
         "pipeline.drivers:run_hierarchy",
+        gpu_seconds=_SEARCH_SECONDS,
         count="found",
         tests=True,
         adjusts=True,
@@ -133,6 +139,7 @@ METHODS = [
         "rotation",
         "Divisive search with a rotation test",
         "pipeline.drivers:run_rotation",
+        gpu_seconds=_SEARCH_SECONDS,
         tests=True,
         adjusts=True,
         automatic=True,
@@ -145,6 +152,7 @@ METHODS = [
         "ifpca",
         "IF-PCA",
         "pipeline.drivers:run_ifpca",
+        gpu_seconds=_SCREEN_SECONDS,
         options=(_IFPCA, _TREE),
         withheld=("n_clusters", "alpha"),
         count="given",
@@ -157,6 +165,7 @@ METHODS = [
         "cosci",
         "COSCI",
         "pipeline.drivers:run_cosci",
+        gpu_seconds=_SCREEN_SECONDS,
         options=(_COSCI, _IFPCA, _TREE),
         withheld=("n_clusters", "alpha", "normalize"),
         count="given",
@@ -212,6 +221,7 @@ METHODS = [
         "audit",
         "Audit of given clusters",
         "pipeline.drivers:audit_by_sigclust",
+        gpu_seconds=_SEARCH_SECONDS,
         task="test",
         options=(_TREE, _SCALING),
         withheld=("alpha",),
@@ -225,6 +235,7 @@ METHODS = [
         "ks",
         "KS",
         "pipeline.drivers:screen",
+        gpu_seconds=_SCREEN_SECONDS,
         task="screen",
         options=("screening.ks:KSOptions",),
         score="KS",
@@ -233,6 +244,7 @@ METHODS = [
         "cosci",
         "COSCI",
         "pipeline.drivers:screen",
+        gpu_seconds=_SCREEN_SECONDS,
         task="screen",
         options=(_COSCI,),
         score="COSCI",
@@ -242,6 +254,7 @@ METHODS = [
         "dip",
         "Dip test",
         "pipeline.drivers:screen",
+        gpu_seconds=_SCREEN_SECONDS,
         task="screen",
         options=("screening.dip:DipOptions",),
         score="dip",

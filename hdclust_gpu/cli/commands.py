@@ -120,8 +120,13 @@ def demo(
 
 
 @app.command()
-def doctor() -> None:
+def doctor(
+    benchmark: Annotated[
+        bool,
+        main("Also time whole jobs on both backends. Takes a few minutes.", "--benchmark"),
+    ] = False,
+) -> None:
     """Show versions and devices, why the GPU is or is not used, and a self-check."""
     from hdclust_gpu.cli.doctor import run_doctor
 
-    raise typer.Exit(run_doctor())
+    raise typer.Exit(run_doctor(benchmark))

@@ -10,10 +10,11 @@ from hdclust_gpu.cli.console import say, show
 from hdclust_gpu.cli.options import Shared
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.files import as_path
-from hdclust_gpu.io.folder import check_folder
 from hdclust_gpu.io.options import Options
+from hdclust_gpu.io.results import check_folder, written_files
 from hdclust_gpu.pipeline.run_file import Machine, Request, run_file
 from hdclust_gpu.pipeline.settings import Settings
+from hdclust_gpu.report.text import series
 
 
 def _value(text: str) -> Any:
@@ -43,7 +44,7 @@ def _reading(shared: Shared) -> Options:
 
 
 def _say_where(folder: Path) -> None:
-    say(f"Wrote labels.csv, features.csv, result.json and report.html to {folder}")
+    say(f"Wrote {series(written_files(as_path(folder)))} to {folder}")
 
 
 def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:

@@ -1,5 +1,6 @@
 """result.json: findings to plain JSON and back. docs/output.md describes the format."""
 
+import base64
 import json
 import math
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.findings import Findings, Sketch, Split
+from hdclust_gpu.findings import Comparisons, Findings, Sketch, Split
 
 FORMAT_VERSION = 2
 #: How every result.json begins.
@@ -27,9 +28,10 @@ _RECORD = (
 )
 _PLAIN = ("task", "method", "score", "threshold")
 _SENTENCES = ("cluster_names", "steps", "cautions")
-_TABLES = ("markers", "samples", "features")
-_FLOAT_COLUMNS = ("score", "pvalue", "qvalue", "confidence", "effect")
+_TABLES = ("markers", "subcluster_markers", "samples", "features")
+_FLOAT_COLUMNS = ("score", "pvalue", "qvalue", "confidence", "effect", "detected", "detected_rest")
 _POSITIONS = ("left", "right", "sizes", "features", "left_subclusters", "right_subclusters")
+_NEW_OF_MARKERS = ("detected", "detected_rest", "qvalue")
 _SKETCH_DIGITS = 4
 
 
@@ -58,6 +60,20 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return np.column_stack([column.round(place) for column, place in columns])
 
 
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(values.astype("<f4").tobytes()).decode()
+
+
+def _comparisons(stored: dict[str, Any]) -> Comparisons:
+    groups = np.array(stored["groups"], np.int64).reshape(-1, 2)
+    features = np.array(stored["features"], np.int64)
+    values = {
+        name: np.frombuffer(base64.b64decode(text), "<f4").reshape(len(groups), len(features))
+        for name, text in stored["values"].items()
+    }
+    return Comparisons(groups, features, values)
+
+
 def encode(findings: Findings) -> bytes:
     sketch = findings.sketch
     fields = {
@@ -76,6 +92,13 @@ def encode(findings: Findings) -> bytes:
         },
         "sketch": {"samples": sketch.samples, "features": sketch.features}
         | {name: _rounded(getattr(sketch, name)) for name in ("values", "embedding", "tsne")},
+        # Millions of numbers, which markers.csv has as text.
+        "comparisons": vars(findings.comparisons)
+        | {
+            "values": {
+                name: _packed(values) for name, values in findings.comparisons.values.items()
+            }
+        },
     }
     # A line per field keeps the head of the file readable, and the long arrays compact.
     lines = (f'"{name}": {json.dumps(_plain(value))}' for name, value in fields.items())
@@ -119,6 +142,16 @@ def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
             details["narrowing"] = step
     return stored | {
         "transform": transform,
+        "markers": stored["markers"]
+        | dict.fromkeys(_NEW_OF_MARKERS, [None] * len(stored["markers"]["feature"])),
+        "subcluster_markers": dict.fromkeys(
+            ("subcluster", "feature", "effect", *_NEW_OF_MARKERS), ()
+        ),
+        "comparisons": {
+            "groups": [],
+            "features": [],
+            "values": dict.fromkeys(Comparisons.empty().values, ""),
+        },
         "details": details,
         "samples": first | {"subcluster": samples["cluster"]} | samples,
         "features": features | {"qvalue": [None] * len(features["feature"])},
@@ -144,6 +177,7 @@ def decode(stored: dict[str, Any]) -> Findings:
     fields |= {name: _table(stored[name]) for name in _TABLES}
     return Findings(
         **fields,
+        comparisons=_comparisons(stored["comparisons"]),
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
         sketch=Sketch(

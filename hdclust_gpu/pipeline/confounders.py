@@ -1,6 +1,6 @@
 """Warn when clusters follow something technical: a real split can still be an artefact."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,19 +8,29 @@ from scipy.special import chdtrc, ndtr
 
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Split
-from hdclust_gpu.report.text import cluster_set
+from hdclust_gpu.labels import draw_from_groups
+from hdclust_gpu.report.text import cluster_set, series
 
 _LEAST_AUC = 0.9
 _LEAST_CRAMERS_V = 0.7
 _LEVEL = 0.01  # Shared among the contrasts.
+_MOST_SAMPLES = 50_000  # Associations as strong as those are plain in far fewer.
+_LEAST_PER_GROUP = 50
 
 
-def _contrasts(labels: np.ndarray, splits: Sequence[Split]) -> Iterator[tuple[str, tuple, tuple]]:
-    """Yield the two sides of each split, or else each cluster and the rest."""
-    clusters = range(labels.max() + 1)
-    made = [(split.left, split.right) for split in splits if split.right]
-    for left, right in made:
-        yield f"The split of cluster {cluster_set(left)} from {cluster_set(right)}", left, right
+def _boundary(split: Split) -> str:
+    if split.right:
+        return f"cluster {cluster_set(split.left)} from {cluster_set(split.right)}"
+    left, right = map(cluster_set, (split.left_subclusters, split.right_subclusters))
+    return f"subcluster {left} from {right}"
+
+
+def _contrasts(groups: np.ndarray, splits: Sequence[Split]) -> Iterator[tuple[str, tuple, tuple]]:
+    """Yield the subclusters on the two sides of each split, or else each cluster and the rest."""
+    clusters = range(groups.max() + 1)
+    made = [split for split in map(Split.with_subclusters, splits) if split.right_subclusters]
+    for split in sorted(made, key=lambda split: not split.right):
+        yield f"The split of {_boundary(split)}", split.left_subclusters, split.right_subclusters
     for cluster in () if made or len(clusters) < 2 else clusters:
         yield f"Cluster {cluster}", (cluster,), tuple(c for c in clusters if c != cluster)
 
@@ -51,25 +61,37 @@ def _follows_groups(codes: np.ndarray, first: np.ndarray, level: float) -> str |
 
 
 def warn_of_artefacts(
-    labels: np.ndarray,
+    groups: np.ndarray,
     splits: Sequence[Split],
-    nuisances: dict[str, np.ndarray],
-    batch: np.ndarray | None,
+    nuisances: Mapping[str, np.ndarray],
+    batches: Mapping[str, np.ndarray],
 ) -> None:
-    """Warn, once for each nuisance and for the batch, of the first contrast that follows it."""
-    checks: list[tuple[str, np.ndarray, Callable]] = [
-        (name, values, _follows_number) for name, values in nuisances.items()
+    """Warn, once for each nuisance and kind of batch, of the first contrast that follows it."""
+    some = draw_from_groups(groups, _MOST_SAMPLES, _LEAST_PER_GROUP, 0)
+    checks: list[tuple[str, np.ndarray, Callable, str]] = [
+        (name, values[some], _follows_number, "") for name, values in nuisances.items()
     ]
-    if batch is not None:
-        checks.append(("the batch", pd.factorize(batch)[0], _follows_groups))
-    contrasts = list(_contrasts(labels, splits))
-    for name, values, follows in checks:
+    for name, values in batches.items():
+        cure = f" --adjust-for (adjust_for=) finds clusters that do not follow the {name}."
+        checks.append((f"the {name}", pd.factorize(values[some])[0], _follows_groups, cure))
+    groups, contrasts = groups[some], list(_contrasts(groups, splits))
+    for name, values, follows, cure in checks:
         for subject, left, right in contrasts:
-            inside = np.isin(labels, left + right)
+            inside = np.isin(groups, left + right)
             level = _LEVEL / len(contrasts)
-            if evidence := follows(values[inside], np.isin(labels[inside], left), level):
+            if evidence := follows(values[inside], np.isin(groups[inside], left), level):
                 warn(
                     f"{subject} follows {name} ({evidence}). It may be a technical artefact, "
-                    "however small its p-value: check it before you interpret it."
+                    f"however small its p-value: check it before you interpret it.{cure}"
                 )
                 break
+
+
+def warn_of_confounding(splits: Sequence[Split]) -> None:
+    """Say which boundaries no adjustment can judge."""
+    if found := [_boundary(split) for split in splits if split.verdict == "confounded"]:
+        warn(
+            f"The batches are confounded with what divides {series(found, 3)}: the two sides share "
+            "no batch, so a real difference and a batch effect cannot be told apart. They are kept "
+            "apart, untested. Only a batch that holds both sides can settle it."
+        )

@@ -83,6 +83,14 @@ class Data:
         symbols = self.feature_names if self.symbols is None else self.symbols
         return np.where(symbols == "", self.feature_names, symbols)[self.kept]
 
+    @property
+    def unadjusted(self) -> dict[str, np.ndarray]:
+        """The batches, or else the files, if nothing keeps the clusters from following them."""
+        if self.batches is not None and "adjusted_for" not in self.labels:
+            return {}
+        name = "batch" if "batch" in self.labels else "file"
+        return {name: self.labels[name]} if name in self.labels else {}
+
     def say(self, step: str) -> None:
         """Tell the user of a step, now and in the result."""
         self.steps.append(step)

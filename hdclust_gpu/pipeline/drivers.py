@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend import Engine, Matrix
+from hdclust_gpu.backend.linalg import feature_moments
 from hdclust_gpu.backend.matrix import Standardized
 from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.errors import check_flag, warn
@@ -19,7 +20,6 @@ from hdclust_gpu.pipeline.data import NARROW, Data, MethodResult
 from hdclust_gpu.pipeline.settings import Settings, resolve
 from hdclust_gpu.report.text import count
 from hdclust_gpu.screening.selection import Selection
-from hdclust_gpu.significance.profiles import cluster_profiles
 
 _UNEQUAL_SPREADS = 10  # One feature then has a hundred times the weight of another.
 _NEAR_THE_LIMIT = 0.45  # Higher Criticism keeps at most half of the features.
@@ -186,13 +186,8 @@ def run_scamp(data: Data, engine: Engine, settings: Settings) -> MethodResult:
     )
 
 
-def _spreads(data: Data, engine: Engine) -> np.ndarray:
-    together = np.zeros(data.matrix.shape[0], np.int64)
-    return cluster_profiles(data.matrix, together, engine).deviations
-
-
 def run_spc(data: Data, engine: Engine, settings: Settings) -> MethodResult:
-    method, spreads = settings.chosen, _spreads(data, engine)
+    method, spreads = settings.chosen, feature_moments(data.matrix, engine)[1]
     unequal = bool(spreads.max() > _UNEQUAL_SPREADS * spreads.min())
     (options,) = settings.read_options(
         standardize=unequal and not settings.options.get("published")
@@ -224,7 +219,7 @@ class Scaling:
             data.say("Standardised the features.")
             return Standardized(data.matrix)
         if data.matrix.shape[1] <= NARROW:
-            spreads = _spreads(data, engine)
+            spreads = feature_moments(data.matrix, engine)[1]
             if (ratio := spreads.max() / spreads.min()) > _UNEQUAL_SPREADS:
                 warn(
                     f"The features' spreads differ {ratio:,.0f}-fold, so the test sees mainly "

@@ -10,18 +10,18 @@ import pandas as pd
 
 from hdclust_gpu import __version__
 from hdclust_gpu.backend import Engine
+from hdclust_gpu.backend.base import FALLBACK
 from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.errors import InputError, check_cluster_count, collect_warnings, warn
 from hdclust_gpu.labels import adjusted_rand
-from hdclust_gpu.pipeline.confounders import warn_of_artefacts
+from hdclust_gpu.pipeline.confounders import warn_of_artefacts, warn_of_confounding
 from hdclust_gpu.pipeline.data import Data, MethodResult
-from hdclust_gpu.pipeline.markers import find_markers, with_drivers
+from hdclust_gpu.pipeline.markers import find_markers
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import DEFAULT_ALPHA, Settings, option_names, resolve
 from hdclust_gpu.pipeline.sketch import draw_sketch
 from hdclust_gpu.screening.selection import Selection
-from hdclust_gpu.significance.profiles import cluster_profiles
 from hdclust_gpu.significance.tree import check_testable
 
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "pandas")
@@ -35,7 +35,7 @@ def _sample_table(data: Data, found: MethodResult, unclustered: str) -> pd.DataF
     return pd.DataFrame(columns | found.per_sample | data.labels)
 
 
-def _feature_table(data: Data, selection: Selection) -> pd.DataFrame:
+def _feature_table(data: Data, selection: Selection, qvalues: np.ndarray) -> pd.DataFrame:
     def widened(values: np.ndarray, absent: Any) -> np.ndarray:
         column = np.full(len(data.reasons), absent, dtype=values.dtype)
         column[data.kept] = values
@@ -48,7 +48,7 @@ def _feature_table(data: Data, selection: Selection) -> pd.DataFrame:
     if data.symbols is not None:
         table["symbol"] = data.symbols
     table["pvalue"] = widened(selection.pvalues, np.nan)
-    table["qvalue"] = np.nan
+    table["qvalue"] = widened(qvalues, np.nan)
     names = set(data.feature_names) if data.left_out else set()
     if unread := {name: why for name, why in data.left_out.items() if name not in names}:
         rest = pd.DataFrame({"feature": list(unread), "reason": list(unread.values())})
@@ -110,48 +110,56 @@ def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, 
     if not method.tests and settings.alpha != DEFAULT_ALPHA:
         warn(f"The method {method.name!r} tests no split, so it did not use alpha.")
     found = resolve(method.run)(data, engine, settings)
-    batch = data.labels.get("batch")
-    warn_of_artefacts(found.labels, found.splits, data.nuisances, batch)
+    warn_of_confounding(found.splits)
+    warn_of_artefacts(found.groups, found.splits, data.nuisances, data.unadjusted)
     return data, found
 
 
 def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -> Result:
     """Do the work. Steps are logged as they happen, and warnings join `warned` as cautions."""
+    method = settings.chosen
     with collect_warnings() as cautions:
+        engine = engine.for_job(data.matrix, method.gpu_seconds * data.matrix.n_stored)
         data, found = apply_method(data, settings, engine)
+        markers = find_markers(data, found, engine)
 
-    method, matrix, kept = settings.chosen, data.matrix, data.kept
-    selection = found.selection
-    if selection is None:
-        from hdclust_gpu.screening.ks import KSOptions, screen_ks
-
-        selection = screen_ks(matrix, engine, KSOptions(0.0, None))
-        selection = replace(selection, threshold=np.inf)
-    profiles = cluster_profiles(matrix, found.labels, engine)
-    markers = find_markers(profiles)
-    splits = (with_drivers(split.with_subclusters(), profiles) for split in found.splits)
+    kept, record = data.kept, _record(data, settings, found, engine)
+    record["device"] += ", and the CPU" * any(each.startswith(FALLBACK) for each in cautions)
+    selection = found.selection or markers.selection
+    leading = {level: markers.leading(level) for level in ("cluster", "subcluster")}
+    finest = leading["subcluster" if len(leading["subcluster"]) else "cluster"]
     sketch = draw_sketch(
-        matrix,
+        data.matrix,
         found.groups,
         selection.scores,
         selection.support,
-        markers,
+        finest.rename(columns={"subcluster": "cluster"}),
         settings.seed,
         engine,
         found.coordinates,
     )
+    for table in leading.values():
+        table["feature"] = pd.Series(data.feature_names[kept[table["feature"]]], dtype=object)
+    # Screening alone makes no groups, so its features have no rate as markers.
+    rates = markers.qvalues * (np.nan if settings.task == "screen" else 1)
+    comparisons = markers.comparisons
     return Result(
         task=settings.task,
         method=method.name,
         samples=_sample_table(data, found, method.unclustered),
-        features=_feature_table(data, selection),
-        score=method.score.replace("separation", "KS"),
+        features=_feature_table(data, selection, rates),
+        score=method.score,
         threshold=float(selection.threshold) if np.isfinite(selection.threshold) else None,
-        tests=tuple(replace(s, features=tuple(kept[list(s.features)].tolist())) for s in splits),
-        markers=markers.assign(feature=data.feature_names[kept[markers["feature"]]]),
+        tests=tuple(
+            replace(split, features=tuple(kept[list(split.features)].tolist()))
+            for split in markers.splits
+        ),
+        markers=leading["cluster"],
         cluster_names=found.cluster_names,
         steps=tuple(data.steps),
         cautions=tuple(dict.fromkeys(warned + cautions)),
-        record=_record(data, settings, found, engine),
+        record=record,
         sketch=replace(sketch, features=kept[sketch.features]),
+        subcluster_markers=leading["subcluster"],
+        comparisons=replace(comparisons, features=kept[comparisons.features]),
     )

@@ -10,9 +10,17 @@ import pandas as pd
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.io.files import as_path
-from hdclust_gpu.io.folder import check_folder, read_folder, write_folder
 from hdclust_gpu.io.names import make_unique
+from hdclust_gpu.io.results import check_folder, read_folder, write_folder
 from hdclust_gpu.report import page, words
+
+_SCANPY_NAMES = {
+    "names": "name",
+    "scores": "effect",
+    "logfoldchanges": "log2_fold_change",
+    "pvals": "pvalue",
+    "pvals_adj": "qvalue",
+}
 
 
 def _check_axis(kind: str, theirs: pd.Index, ours: pd.Series) -> None:
@@ -33,33 +41,74 @@ def _check_axis(kind: str, theirs: pd.Index, ours: pd.Series) -> None:
         )
 
 
+def _as_scanpy_ranks(table: pd.DataFrame, level: str, names: pd.Index) -> dict[str, Any]:
+    """Lay out one level of the markers, with features by position, as `rank_genes_groups` does."""
+    rows = table[table["level"] == level]
+    if not (groups := [str(group) for group in rows[level].unique()]):
+        return {}
+    rows = rows.assign(name=names.to_numpy(object)[rows["feature"]])
+    ranks = {}
+    for theirs, ours in _SCANPY_NAMES.items():
+        values = rows[ours].to_numpy() if ours in rows else np.full(len(rows), np.nan)
+        types = [(group, values.dtype) for group in groups]
+        ranks[theirs] = np.rec.fromarrays(values.reshape(len(groups), -1), dtype=types)
+    for theirs, ours in (("pts", "detected"), ("pts_rest", "detected_rest")):
+        shares = rows.pivot(index="feature", columns=level, values=ours)
+        ranks[theirs] = pd.DataFrame(shares.to_numpy(), names[shares.index], groups)
+    return ranks
+
+
 class Result(Findings):
-    """Outcome of `discover`.
+    """What `discover` found. Printing it gives the answer in words.
 
     Attributes
     ----------
-    labels : ndarray of shape (n_samples,)
-        Clusters, numbered from 0 by falling size; -1 is noise.
-    n_clusters : int
+    labels, subclusters : ndarray of shape (n_samples,)
+        Clusters, and the finer groups nested in them, numbered from 0 by falling size; -1 is noise.
+    n_clusters, n_subclusters : int
     samples, features : DataFrame
-        The contents of labels.csv and features.csv.
+        The contents of labels.csv and features.csv. A feature's `qvalue` is its false discovery
+        rate as a marker of any group, and allows for the groups having come from the same data.
     splits : DataFrame
-        A row per tested group: sizes, verdict, p-value, cutoff, kind of test, driving features.
-    markers : DataFrame
-        Each cluster's most distinctive features.
+        A row per tested group: sizes, verdict, p-value, separation, stability, driving features.
+    markers, subcluster_markers : DataFrame
+        Each group's ten most distinctive features.
+    marker_table, shares : DataFrame
+        The contents of markers.csv and shares.csv.
     method : str
     cluster_names : tuple of str
-        SCAMP's names; otherwise empty.
+        From SCAMP or for cytometry, such as "CD4 highest, CD8 lowest"; otherwise empty.
     steps, cautions : tuple of str
         What was done to the data, and what to keep in mind.
     record : dict
         Settings, transform, seed, device and versions, as in result.json.
+
+    See Also
+    --------
+    discover : Makes a result.
+    load_result : Reads a saved one.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((50, 40, 30), 500, 30, random_state=0)
+    >>> result = hd.discover(X, random_state=0)
+    >>> result.markers.groupby("cluster")["qvalue"].max().lt(0.001).tolist()
+    [True, True, True]
     """
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write labels.csv, features.csv, result.json and report.html; return the folder.
+        """Write the tables as CSV, result.json and report.html.
 
-        A folder that holds anything but an earlier result is refused.
+        Parameters
+        ----------
+        folder : str or path
+            It is made if need be. One that holds anything but an earlier result is refused.
+
+        Returns
+        -------
+        Path
+            The folder.
         """
         path = as_path(folder)
         check_folder(path)
@@ -69,27 +118,42 @@ class Result(Findings):
     def annotate(self, adata: Any, key: str = "hdclust") -> None:
         """Write the result into the AnnData that it came from, in scanpy's manner.
 
-        Sets the categorical ``obs[key]``, ``var[key + "_score"]``, ``var[key + "_selected"]``
-        and ``uns[key]``; for SCAMP also ``obs[key + "_name"]`` and ``obs[key + "_confidence"]``.
+        Sets the categorical ``obs[key]`` and ``obs[key + "_subcluster"]``; where clusters have
+        names, ``obs[key + "_name"]`` and ``obs[key + "_confidence"]``; and ``var[key + "_score"]``,
+        ``"_selected"`` and ``"_qvalue"``. ``uns[key]`` and ``uns[key + "_subcluster"]`` hold the
+        markers as scanpy's plots take them: ``sc.pl.rank_genes_groups_dotplot(adata, key=key)``.
+
+        Parameters
+        ----------
+        adata : AnnData
+            With the result's samples and features, in its order.
+        key : str, default="hdclust"
+            The start of every name that is written.
         """
         _check_axis("sample", adata.obs_names, self.samples["sample"])
         _check_axis("feature", adata.var_names, self.features["feature"])
-        clusters = np.unique(self.labels).astype(str)
-        adata.obs[key] = pd.Categorical(self.labels.astype(str), categories=clusters)
+        table, finer = self.comparisons.table(), self.n_subclusters > self.n_clusters
+        levels = {key: "cluster", f"{key}_subcluster": "subcluster" if finer else "cluster"}
+        for (name, level), labels in zip(
+            levels.items(), (self.labels, self.subclusters), strict=True
+        ):
+            groups, codes = np.unique(labels, return_inverse=True)
+            adata.obs[name] = pd.Categorical.from_codes(codes, groups.astype(str))
+            params = {"method": self.method, "random_state": self.record["seed"]}
+            params |= {"groupby": name, "reference": "rest", "use_raw": False}
+            adata.uns[name] = {"params": params, **_as_scanpy_ranks(table, level, adata.var_names)}
         if self.cluster_names:
             adata.obs[f"{key}_name"] = pd.Categorical(self.samples["name"])
+        if "confidence" in self.samples:
             adata.obs[f"{key}_confidence"] = self.samples["confidence"].to_numpy()
-        for column in ("score", "selected"):
+        for column in ("score", "selected", "qvalue"):
             adata.var[f"{key}_{column}"] = self.features[column].to_numpy()
         splits = self.splits
         for column in splits.filter(regex="^left|^right|sizes|features"):  # HDF5 holds no tuples.
             splits[column] = [", ".join(map(str, cell)) for cell in splits[column]]
         tables = {"splits": splits, "markers": self.markers.copy()}
-        adata.uns[key] = {
-            "params": {"method": self.method, "random_state": self.record["seed"]},
-            "summary": str(self),
-            **{name: table for name, table in tables.items() if len(table)},
-        }
+        adata.uns[key] |= {name: table for name, table in tables.items() if len(table)}
+        adata.uns[key]["summary"] = str(self)
 
     def __repr__(self) -> str:
         return "\n".join(words.answer(self))
@@ -99,5 +163,28 @@ class Result(Findings):
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Read back what `Result.save` or the command wrote."""
+    """Read back what `Result.save` or the command wrote, in this version or an earlier one.
+
+    Parameters
+    ----------
+    folder : str or path
+        The folder, or its result.json, which holds everything.
+
+    Returns
+    -------
+    Result
+
+    See Also
+    --------
+    Result.save : Writes the folder.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hdclust_gpu as hd
+    >>> X, _ = hd.datasets.make_counts((50, 40, 30), 500, 30, random_state=0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hd.load_result(hd.discover(X, random_state=0).save(folder)).n_clusters
+    3
+    """
     return Result(**vars(read_folder(as_path(folder))))

@@ -17,11 +17,11 @@ from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError, collect_warnings
 from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.files import as_path
-from hdclust_gpu.io.folder import WORK_FOLDER, check_folder, work_folder
 from hdclust_gpu.io.labels import read_labels
 from hdclust_gpu.io.names import numbered
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import load, open_matrix
+from hdclust_gpu.io.results import WORK_FOLDER, check_folder, work_folder
 from hdclust_gpu.io.stored import Stored, is_too_large, open_lazily
 from hdclust_gpu.pipeline.covariates import stored_embedding, with_covariates
 from hdclust_gpu.pipeline.data import as_data

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hdclust_gpu.backend import Engine, Matrix, stream
+from hdclust_gpu.backend import Engine, Matrix
 from hdclust_gpu.backend.linalg import left_singular_vectors
 from hdclust_gpu.backend.matrix import DenseMatrix, Standardized
 from hdclust_gpu.findings import Sketch
+from hdclust_gpu.labels import draw_from_groups
 from hdclust_gpu.pipeline.markers import strongest
 
 _SKETCH_SAMPLES = 5000
@@ -17,16 +18,6 @@ _LEAST_PER_GROUP = 40
 _SKETCH_FEATURES = 60
 _EMBEDDED_FEATURES = 1000
 _N_COMPONENTS = 30
-
-
-def _some_samples(labels: np.ndarray, seed: int) -> np.ndarray:
-    """Draw samples at random, but a few of every group first."""
-    if len(labels) <= _SKETCH_SAMPLES:
-        return np.arange(len(labels))
-    order = stream(seed).permutation(len(labels))
-    turn = pd.Series(labels[order]).groupby(labels[order]).cumcount().to_numpy()
-    first = np.argsort(np.minimum(turn, _LEAST_PER_GROUP).astype(np.uint8), kind="stable")
-    return np.sort(order[first[:_SKETCH_SAMPLES]])
 
 
 def _components(matrix: Matrix, count: int, engine: Engine) -> np.ndarray:
@@ -50,7 +41,7 @@ def draw_sketch(
 
     `labels` are the subclusters, and `coordinates` those in which the method worked, if any.
     """
-    samples = _some_samples(labels, seed)
+    samples = draw_from_groups(labels, _SKETCH_SAMPLES, _LEAST_PER_GROUP, seed)
     ranked = strongest(scores + selected * (1 + scores.max()), len(scores))
     in_turn = np.argsort(markers.groupby("cluster").cumcount().to_numpy(), kind="stable")
     shown = pd.unique(np.append(markers["feature"].to_numpy()[in_turn], ranked))[:_SKETCH_FEATURES]

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import hdclust_gpu as hd
-from hdclust_gpu.io.folder import WORK_FOLDER
+from hdclust_gpu.io.results import WORK_FOLDER
 from tests.cli.test_commands import hdclust
 
 pytestmark = pytest.mark.xdist_group("batch")

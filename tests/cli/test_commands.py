@@ -12,7 +12,7 @@ import hdclust_gpu as hd
 from hdclust_gpu.cli import app
 
 COUNTS, GROUPS = hd.datasets.make_counts((30, 20, 15), 400, 30, random_state=0)
-FILES = ["features.csv", "labels.csv", "report.html", "result.json"]
+FILES = ["features.csv", "labels.csv", "markers.csv", "report.html", "result.json"]
 
 
 def hdclust(*arguments):
@@ -32,7 +32,7 @@ def table(tmp_path, monkeypatch):
     return "cells.csv", "--exclude", "finer", "--labels", "kind"
 
 
-def test_run_says_what_it_did_and_writes_the_four_files(table, tmp_path):
+def test_run_says_what_it_did_and_writes_its_files(table, tmp_path):
     ran = hdclust("run", *table, "-k", 3, "-o", "new/out")
     assert ran.exit_code == 0
     assert ran.stdout.startswith("Read cells.csv: 65 samples x 400 features")

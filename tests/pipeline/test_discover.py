@@ -114,7 +114,7 @@ def test_unrelated_nuisances_draw_none(n_batches):
         warnings.simplefilter("always")
         for _ in range(30):
             warn_of_artefacts(
-                GROUPS, (), {"depth": rng.random(120)}, rng.permutation(120) % n_batches
+                GROUPS, (), {"depth": rng.random(120)}, {"batch": rng.permutation(120) % n_batches}
             )
     assert not caught
 

@@ -2,13 +2,15 @@
 
 import json
 import os
+import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend.files import PARTIAL, sync, written_whole
@@ -19,9 +21,11 @@ from hdclust_gpu.io import result_json
 #: The subfolder of an unfinished run: its checkpoint and scratch files.
 WORK_FOLDER = ".hdclust-work"
 _RESULT = "result.json"
-_FILES = ("labels.csv", "features.csv", "report.html", _RESULT)
+_FILES = ("labels.csv", "features.csv", "markers.csv", "shares.csv", "report.html", _RESULT)
 _LITTER = (WORK_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints")
-_FORMULA = r"^(?!-\d+(?:\.\d+)?\Z)(?='*(?:\s*[-=+@]|[\t\r]))"
+_FORMULA = re.compile(r"(?!-\d+(?:\.\d+)?\Z)'*(?:\s*[-=+@]|[\t\r])")
+_NEEDS_QUOTES = re.compile('[,"\r\n]')
+_MARKER_DIGITS = 4
 
 
 def _is_result(path: Path) -> bool:
@@ -56,33 +60,54 @@ def check_folder(folder: Path) -> None:
         )
 
 
-def _as_csv(table: pd.DataFrame) -> bytes:
-    """Write a table, with an apostrophe before any text that a spreadsheet would run."""
-    table = table.copy()
-    for name, column in table.items():
-        if column.dtype.kind not in "biuf":
-            text = column.astype(object).where(column.notna(), "").astype(str).astype(object)
-            table[name] = text.str.replace(_FORMULA, "'", n=1, regex=True)
-    # CRLF, as RFC 4180 has it, also makes a name that holds a lone CR or LF quoted.
-    return table.to_csv(index=False, lineterminator="\r\n").encode(errors="backslashreplace")
+def _field(value: object) -> str:
+    """Write a text, with an apostrophe before it if a spreadsheet would run it."""
+    text = str(value)
+    text = "'" + text if _FORMULA.match(text) else text
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _fields(column: pd.Series, digits: int | None) -> list[str]:
+    """Write each distinct value once, which is several times as fast as `to_csv`."""
+    write: Callable[[Any], str] = str if column.dtype.kind in "biuf" else _field
+    if digits and column.dtype.kind == "f":
+        fractions, exponents = np.frexp(column.to_numpy())
+        column = pd.Series(np.ldexp(fractions.round(digits), exponents))
+        write = f"{{:.{digits}g}}".format
+    codes, distinct = pd.factorize(column.array if column.dtype != object else column.to_numpy())
+    return np.array([*map(write, distinct.tolist()), ""], dtype=object)[codes].tolist()
+
+
+def _as_csv(table: pd.DataFrame, digits: int | None = None) -> bytes:
+    columns = (_fields(column, digits) for _, column in table.items())
+    lines = [",".join(table.columns), *map(",".join, zip(*columns, strict=True)), ""]
+    return "\r\n".join(lines).encode(errors="backslashreplace")  # As RFC 4180 has it.
+
+
+def written_files(folder: Path) -> list[str]:
+    """Return the names of the result's files in `folder`."""
+    return [name for name in _FILES if (folder / name).exists()]
 
 
 def write_folder(findings: Findings, report: str, folder: Path) -> None:
-    """Write the four files. None takes its name until all are on the disk."""
-    contents = (
-        _as_csv(findings.samples),
-        _as_csv(findings.features),
-        report.encode(errors="backslashreplace"),
-        result_json.encode(findings),
-    )
+    """Write the files. None takes its name until all are on the disk."""
+    contents = {"labels.csv": _as_csv(findings.samples), "features.csv": _as_csv(findings.features)}
+    if findings.task != "screen":
+        contents["markers.csv"] = _as_csv(findings.marker_table, _MARKER_DIGITS)
+        if len(shares := findings.shares):
+            contents["shares.csv"] = _as_csv(shares)
+    contents["report.html"] = report.encode(errors="backslashreplace")
+    contents[_RESULT] = result_json.encode(findings)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # They are renamed in reverse, result.json first: it marks the folder as a result.
         with ExitStack() as stack:
-            for name, data in zip(_FILES, contents, strict=True):
+            for name, data in contents.items():
                 file = stack.enter_context(written_whole(folder / name))
                 file.write(data)
                 sync(file)
+        for name in set(_FILES) - set(contents):
+            (folder / name).unlink(missing_ok=True)
     except OSError as error:
         raise type(error)(
             error.errno, f"{error.strerror}; any earlier result there is unchanged", str(folder)
