@@ -74,7 +74,7 @@ def _fields(column: pd.Series, digits: int | None) -> list[str]:
         fractions, exponents = np.frexp(column.to_numpy())
         column = pd.Series(np.ldexp(fractions.round(digits), exponents))
         write = f"{{:.{digits}g}}".format
-    codes, distinct = pd.factorize(column.array if column.dtype != object else column.to_numpy())
+    codes, distinct = pd.factorize(column.values)
     return np.array([*map(write, distinct.tolist()), ""], dtype=object)[codes].tolist()
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from hdclust_gpu.backend import Engine
 from hdclust_gpu.findings import Comparisons, Split, qvalues
@@ -71,6 +72,18 @@ def _combined(pvalues: np.ndarray) -> np.ndarray:
     return (np.sort(pvalues, axis=0) * len(pvalues) / ranks).min(axis=0, initial=1.0)
 
 
+def _are_groups(found: MethodResult, z: np.ndarray) -> bool:
+    """Tell whether the groups can have markers at all.
+
+    Cutting one population picks its least Gaussian direction, in which many features then pass
+    together, though none by much. So one must pass Bonferroni's bound. And a search that tested
+    its own groups is the better judge of whether there are any.
+    """
+    searched = found.selection is None and bool(found.splits)
+    supported = not searched or any(split.verdict in _SUPPORTED for split in found.splits)
+    return supported and bool(2 * ndtr(-np.abs(z).max()) * z.size <= FDR)
+
+
 def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
     """Compare each cluster, and each subcluster if there are more, with all other samples."""
     n_features, n_found = data.matrix.shape[1], found.groups.max() + 1
@@ -92,9 +105,6 @@ def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
     differences = compare_groups(
         data.matrix, groups, sets, engine, batches=data.batches, counts=counts
     )
-    # The search that made the groups is the better judge of whether there are any.
-    searched = found.selection is None and bool(splits)
-    unsupported = searched and not any(split.verdict in _SUPPORTED for split in splits)
     values = {
         "effect": differences.effects,
         "log2_fold_change": _fold_changes(
@@ -104,7 +114,7 @@ def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
         ),
         "detected": differences.detected,
         "detected_rest": differences.detected_rest,
-        "z": differences.z * (not unsupported),
+        "z": differences.z * _are_groups(found, differences.z),
     }
     comparisons = Comparisons(
         np.array(compared)[partial],

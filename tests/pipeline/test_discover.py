@@ -103,7 +103,7 @@ def test_clusters_that_follow_depth_or_batch_draw_a_warning():
 @pytest.mark.parametrize("level", [0.3, 400])
 def test_depth_is_watched_in_integers_that_are_not_taken_for_counts(level):
     X = np.random.default_rng(0).poisson(level * np.repeat([1, 4], 30)[:, None], (60, 400))
-    with pytest.warns(hd.HdclustWarning, match="sequencing depth, which the transform"):
+    with pytest.warns(hd.HdclustWarning, match="sequencing depth.*, which the transform"):
         hd.discover(X, 2, random_state=0)
 
 

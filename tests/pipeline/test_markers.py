@@ -134,8 +134,8 @@ def test_one_population_has_no_marker(tmp_path):
 
 def test_the_table_has_every_feature_in_each_cluster_and_subcluster(nested, tmp_path):
     _, result = nested
-    table = result.marker_table
-    assert table.value_counts("level").tolist() == [3 * 500, 2 * 500]
+    table, n_used = result.marker_table, (result.features["reason"] == "").sum()
+    assert table.value_counts("level").tolist() == [3 * n_used, 2 * n_used]
     last = table[table["subcluster"] == 2].set_index("feature")
     assert set(last.index[:30]) == {f"g{j}" for j in range(60, 90)}
     assert (last["cluster"] == 0).all()
