@@ -47,6 +47,8 @@ def decode(raw: bytes) -> str:
 
 def as_names(values: Iterable[Any]) -> np.ndarray:
     """Return an object array of str."""
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("S", "U", "O"):
+        values = values.tolist()  # type: ignore[attr-defined]  # Much faster to walk.
     return np.array([decode(v) if isinstance(v, bytes) else str(v) for v in values], dtype=object)
 
 
