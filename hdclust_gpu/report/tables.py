@@ -66,10 +66,7 @@ def _markers(
 ) -> dict[int, list[tuple[str, float, str]]]:
     markers = markers_of(findings, groups)
     markers = markers[markers["group"] < most].groupby("group").head(_N_MARKERS)
-    qvalues = [
-        "" if math.isnan(q) else p_equals(q, 1e-4, "q")
-        for q in markers.get("qvalue", markers["effect"] * np.nan)
-    ]
+    qvalues = ["" if math.isnan(q) else p_equals(q, 1e-4, "q") for q in markers["qvalue"]]
     cells = list(
         zip(feature_names(findings, markers["position"]), markers["effect"], qvalues, strict=True)
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.findings import Findings, Split
-from hdclust_gpu.labels import adjusted_rand
+from hdclust_gpu.methods import SEPARATION, method_of
 from hdclust_gpu.report.groups import Groups, groups_of, is_divided
 from hdclust_gpu.report.text import (
     cluster_set,
@@ -21,26 +21,14 @@ from hdclust_gpu.report.text import (
     subcluster_set,
 )
 
-METHOD_NAMES = {
-    "hierarchy": "Hierarchy",
-    "rotation": "Divisive search with a rotation test",
-    "ifpca": "IF-PCA",
-    "cosci": "COSCI",
-    "scamp": "SCAMP",
-    "spc": "SPC",
-    "isspc": "ISSPC",
-    "shc": "SHC",
-    "audit": "Audit of given clusters",
-    "ks": "KS",
-    "dip": "Dip test",
-}
-#: The methods that are told how many clusters to make.
-TOLD_K = ("ifpca", "cosci")
-#: The methods that select features. The others cluster on all that they are given.
-SELECTING = ("rotation", "scamp", *TOLD_K)
 #: The columns of `samples` that clusters are compared with, and what the page calls them.
-LABEL_COLUMNS = {"given": "given cluster", "known": "known class", "batch": "batch", "file": "file"}
-_UNTESTING = ("scamp", "spc", "isspc")
+LABEL_COLUMNS = {
+    "given": "given cluster",
+    "known": "known class",
+    "batch": "batch",
+    "adjusted_for": "adjusted batch",
+    "file": "file",
+}
 _N_NAMES = 5
 _LITTLE_POWER = "SigClust on all features has little power when few features carry the signal"
 
@@ -72,7 +60,7 @@ def cluster_sizes(findings: Findings) -> np.ndarray:
 
 def selects_features(findings: Findings) -> bool:
     """Tell whether the column `selected` is a choice that the method made."""
-    return findings.task == "screen" or findings.method in SELECTING
+    return findings.score == method_of(findings).score or not findings.features["selected"].all()
 
 
 def scored_features(findings: Findings) -> np.ndarray:
@@ -104,7 +92,7 @@ def label_columns(findings: Findings) -> dict[str, str]:
 
 
 def score_name(findings: Findings) -> str:
-    return "Separation score" if findings.score == "separation" else f"{findings.score} score"
+    return "Separation score" if findings.score == SEPARATION else f"{findings.score} score"
 
 
 def markers_of(findings: Findings, groups: Groups) -> pd.DataFrame:
@@ -129,7 +117,7 @@ def _leading_features(markers: pd.DataFrame, groups: Groups) -> list[int]:
 
 def unclustered(findings: Findings) -> str:
     """Return the method's word for the samples of cluster -1."""
-    return {"scamp": "uncertain", "audit": "unlabelled"}.get(findings.method, "noise")
+    return method_of(findings).unclustered
 
 
 def divides(split: Split) -> bool:
@@ -159,8 +147,9 @@ def _p(split: Split) -> str:
 
 
 def verdict_of(split: Split) -> str:
-    """Write the verdict with its p-value, if there is one."""
-    return split.verdict if np.isnan(split.pvalue) else f"{split.verdict}, {_p(split)}"
+    """Write the verdict, with the p-value if there is one that speaks of this split."""
+    silent = np.isnan(split.pvalue) or split.verdict in ("overlapping", "gradient")
+    return split.verdict if silent else f"{split.verdict}, {_p(split)}"
 
 
 def measures(splits: Sequence[Split]) -> str:
@@ -288,9 +277,8 @@ def _test_names(splits: list[Split]) -> str:
 
 
 def _support(findings: Findings) -> str:
-    if findings.method in _UNTESTING:
-        name = METHOD_NAMES[findings.method]
-        return f"Nothing was tested: {name} gives no p-value for its clusters."
+    if not (method := method_of(findings)).tests:
+        return f"Nothing was tested: {method.title} gives no p-value for its clusters."
     if not findings.tests:
         return ""
     made = [split for split in findings.tests if split.right]
@@ -369,8 +357,8 @@ def _confounded(findings: Findings) -> str:
         return ""
     where = f" at {series(map(sides, confounded), 3)}" * (len(confounded) < len(boundaries))
     return (
-        f"Types and batches cannot be told apart{where} (confounded): the sides share no batch, "
-        "so their difference may be a batch effect."
+        f"Types and batches cannot be told apart{where} (confounded): the sides follow the "
+        "batches, so their difference may be a batch effect."
     )
 
 
@@ -423,8 +411,8 @@ def _features(findings: Findings) -> str:
     if len(groups.sizes) < 2 or markers.empty:
         return ""
     selected, leading = findings.features["selected"], _leading_features(markers, groups)
-    by_qvalue = findings.score == "separation"
-    if by_qvalue or selects_features(findings):
+    by_qvalue = findings.score == SEPARATION
+    if selects_features(findings):
         leading = [feature for feature in leading if selected.iloc[feature]] or leading
     differ = f"differ most in {_listed(findings, leading[:_N_NAMES])}."
     share = f"{selected.sum():,} of {count(len(selected), 'feature')}"
@@ -462,9 +450,7 @@ def _agreement(findings: Findings) -> str:
     compared = agreement["n_compared"]
     some = f" on the {compared:,} samples that have one" * (compared < len(findings.samples))
     index = f"{round(agreement['ari'], 2) + 0.0:.2f}"
-    if is_divided(findings):
-        classes = pd.factorize(findings.samples["known"])[0]
-        finer = adjusted_rand(classes[classes >= 0], findings.subclusters[classes >= 0])
+    if (finer := agreement.get("subcluster_ari")) is not None:
         index += f" for clusters and {round(finer, 2) + 0.0:.2f} for subclusters"
     return (
         f"Agreement with the known classes{some}: adjusted Rand index {index} "

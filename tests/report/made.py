@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.findings import Findings, Sketch, Split
-from hdclust_gpu.pipeline.sketch import _some_samples
+from hdclust_gpu.labels import draw_from_groups
 
 SIGCLUST = "SigClust on all features"
 ROTATION = "rotation test and valley test"
@@ -57,7 +57,7 @@ def findings(sizes=(30, 20, 10), n_features=50, *, n_noise=0, method="rotation",
     rng, k = np.random.default_rng(0), len(sizes)
     labels = rng.permutation(np.repeat(np.arange(-1, k), [n_noise, *sizes]))
     names = np.array([f"g{j}" for j in range(n_features)], dtype=object)
-    kept, shown = _some_samples(labels, 0), np.arange(min(n_features, 60))
+    kept, shown = draw_from_groups(labels, 5000, 40, 0), np.arange(min(n_features, 60))
     values = rng.normal(size=(len(kept), len(shown))) + 4 * (
         labels[kept, None] == shown % max(k, 1)
     )
@@ -149,28 +149,24 @@ def hierarchy(sizes=(40, 30, 20, 10), homes=(0, 1, 0, 2), verdicts=(), n_feature
     divide(np.arange(len(sizes)), -1)
     markers = flat.markers.assign(qvalue=np.resize([1e-9, 0.012], len(flat.markers)))
     coarse = markers.assign(cluster=homes[markers["cluster"]]).sort_values("cluster", kind="stable")
-    made = replace(
+    return replace(
         flat,
+        method="hierarchy",
         samples=flat.samples.assign(cluster=homes[flat.labels], subcluster=flat.labels),
         features=flat.features.assign(qvalue=np.where(flat.features["selected"], 0.001, 0.5)),
         score="separation",
         tests=tuple(tests),
         markers=coarse[: len(coarse) * bool(homes.any())],
+        subcluster_markers=markers.rename(columns={"cluster": "subcluster"}),
     )
-    vars(made)["subcluster_markers"] = markers.rename(columns={"cluster": "subcluster"})
-    return made
 
 
 def with_columns(found, **columns):
-    made = replace(found, samples=found.samples.assign(**columns))
-    vars(made).update({k: v for k, v in vars(found).items() if k == "subcluster_markers"})
-    return made
+    return replace(found, samples=found.samples.assign(**columns))
 
 
 def with_record(found, **entries):
-    made = replace(found, record=found.record | entries)
-    vars(made).update({k: v for k, v in vars(found).items() if k == "subcluster_markers"})
-    return made
+    return replace(found, record=found.record | entries)
 
 
 def awkward():

@@ -71,9 +71,8 @@ def test_a_pvalue_beyond_its_replicates_is_a_bound(pvalue, n_replicates, details
 
 
 def test_agreement_is_given_for_both_levels():
-    found = made.hierarchy()
-    found = made.with_record(found, agreement={"ari": 0.7, "n_compared": 100})
-    text = said(made.with_columns(found, known=found.subclusters))
+    agreement = {"ari": 0.7, "subcluster_ari": 1.0, "n_compared": 100}
+    text = said(made.with_record(made.hierarchy(), agreement=agreement))
     assert "0.70 for clusters and 1.00 for subclusters" in text
 
 
