@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from hdclust_gpu.backend import Array, Backend, Engine
-from hdclust_gpu.backend.kernels.gaussian import draw_replicates
+from hdclust_gpu.backend.kernels.gaussian import draw_replicates, is_large
 from hdclust_gpu.significance.splitters import Splitter
 
 _FLOOR_STEPS = 0.95 ** np.arange(1, 90)  # Down to a hundredth, below which a floor is no floor.
@@ -63,15 +63,16 @@ class GaussianNull:
         # The index ignores scale, and a total variance of 1 suits float32.
         deviations = np.sqrt(eigenvalues[eigenvalues > 0] / eigenvalues.sum())
         at_floor = deviations == deviations.min()
-        # The shortcut keeps distances, but not the axes that other metrics depend on.
-        if at_floor.sum() < n_samples or getattr(splitter, "metric", "euclidean") != "euclidean":
+        gains = at_floor.sum() >= n_samples or is_large(n_samples, len(deviations))
+        # Bartlett's triangle keeps distances, but not the axes that other metrics depend on.
+        if not gains or getattr(splitter, "metric", "euclidean") != "euclidean":
             return cls(n_samples, deviations, 0.0, 0, splitter, seed)
         floor, n_floor = float(deviations.min()), int(at_floor.sum())
         return cls(n_samples, deviations[~at_floor], floor, n_floor, splitter, seed)
 
     def simulate(self, replicates: range, engine: Engine) -> np.ndarray:
         """Return the least cluster index that the splitter finds in each replicate."""
-        n_rows = len(self.scales) + (self.n_samples if self.n_floor else 0)
+        n_rows = len(self.scales) + min(self.n_floor, self.n_samples)
         # Draws are float32, and half a value's room goes to what the splitter makes of them.
         return engine.map_ranges(
             _indices,

@@ -11,9 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend
-from hdclust_gpu.backend.kernels.two_means import two_means
+from hdclust_gpu.backend.kernels.two_means import prefers_gram, two_means
 
-_MAX_GRAM_ORDER = 2048
 _SWEPT_COMPONENTS = 3  # One alone misses outliers that lie across the long axis.
 _KMEANS_STARTS = 10  # The customary number.
 
@@ -33,13 +32,12 @@ def cluster_index(centred: np.ndarray, sides: np.ndarray, weight: float = 0.0) -
 
 
 def by_two_means(backend: Backend, batch: Array) -> tuple[Array, Array]:
-    """Split with the batched kernel, on Gram matrices where they are the smaller form."""
-    batch = backend.asarray(batch, np.float32)
-    n_coordinates, n_samples = batch.shape[1:]
+    """Split with the batched kernel, on Gram matrices where they are the quicker form."""
     points = batch.transpose(0, 2, 1)
-    if n_samples <= min(2 * n_coordinates, _MAX_GRAM_ORDER):
-        return two_means(backend.asarray(points @ batch, np.float32), True)
-    return two_means(points.copy(), False)
+    if not prefers_gram(points):
+        return two_means(backend.asarray(points, np.float32), False)
+    batch = backend.asarray(batch, np.float32)
+    return two_means(backend.asarray(batch.transpose(0, 2, 1) @ batch, np.float32), True)
 
 
 def _centred_points(batch: Array) -> Array:

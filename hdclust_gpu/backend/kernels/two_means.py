@@ -8,8 +8,15 @@ There are `N_STARTS` starts. Start j multiplies sample j's inner products with a
 the Gram matrix `POWER_STEPS[j]` times, and cuts at zero: the first thereby follows the first
 principal component, and the others lean towards it. Sweeps then move single samples, in
 order, until no move helps. The best start wins, the earliest on a tie.
+
+On large sets of coordinates the host's time goes to reading them, so it reads less. Samples are
+corrected for their mean instead of centred, which keeps the zeros of Bartlett's triangle. Power
+steps end once the direction stands still. A sample far from the boundary is passed over until
+enough others have moved, though the search still ends only when no move at all helps.
 """
 
+from hdclust_gpu.backend.base import on_device
+from hdclust_gpu.backend.kernels.gaussian import is_large
 import numpy as np
 
 from hdclust_gpu.backend.base import Array
@@ -20,6 +27,9 @@ N_STARTS = len(POWER_STEPS)
 MAX_SWEEPS = 100
 #: A move must raise the sum of squares between the sides by this share, to outweigh rounding.
 LEAST_GAIN = 1e-6
+_CHUNK = 32  # Coordinates; what one turn of a vectorised loop takes.
+_STILL = 1 - 1e-5  # The cosine of a turn that takes about one sample in a thousand across.
+_DOUBT = 3.0  # A sample is looked at again when moves may have used up 1 / this of its margin.
 
 
 @jit(fastmath={"reassoc", "contract"}, _nrt=False)  # Lets the sum use vector lanes.
@@ -144,14 +154,150 @@ def _split(batch: np.ndarray, is_gram: bool, indices: np.ndarray, sides: np.ndar
         indices[place] = 1 - best / total if total > 0 else 1.0
 
 
+@jit(fastmath={"reassoc", "contract"}, _nrt=False)
+def _dot_and_add(
+    rows: np.ndarray, i: int, vector: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> tuple[np.float32, ...]:
+    """Return the products of `vector` with rows i to i + 3, and add the four before to `out`.
+
+    Those are still in the cache, so the adding fills the wait for the new rows.
+    """
+    last, h = len(rows) - 1, max(i - 4, 0)
+    a, b, c, d = (
+        rows[min(i, last)],
+        rows[min(i + 1, last)],
+        rows[min(i + 2, last)],
+        rows[min(i + 3, last)],
+    )
+    e, f, g, k = rows[h], rows[min(h + 1, last)], rows[min(h + 2, last)], rows[min(h + 3, last)]
+    t, u, v, w = weights[0], weights[1], weights[2], weights[3]
+    p = q = r = s = np.float32(0.0)
+    for j in range(len(vector)):
+        x = vector[j]
+        p, q, r, s = p + a[j] * x, q + b[j] * x, r + c[j] * x, s + d[j] * x
+        out[j] += t * e[j] + u * f[j] + v * g[j] + w * k[j]
+    return p, q, r, s
+
+
+@jit(_nrt=False)
+def _power_step(
+    rows: np.ndarray, ends: np.ndarray, work: np.ndarray, side: np.ndarray, cut: bool
+) -> float:
+    """Replace the direction `work[1]` by the sum of the centred samples, weighted by `side`.
+
+    That is each one's product with the direction, or if `cut`, whether the product is positive.
+    Returns the cosine of the turn. `work[0]` is the mean; `side` has eight spare places.
+    """
+    n, direction, following = len(rows), work[1], work[2]
+    offset, total = _dot(work, 0, direction), 0.0
+    following[:], side[:] = 0.0, 0.0
+    for i in range(0, n + 4, 4):
+        end = ends[min(i + 3, n - 1)]
+        products = _dot_and_add(rows, i, direction[:end], side[max(i - 4, 0) :], following)
+        for k in range(min(4, n - i)):
+            side[i + k] = products[k] > offset if cut else products[k] - offset
+            total += side[i + k]
+    _add(following, -total, work, 0)
+    size = np.sqrt(_dot(work, 2, following)) + 1e-30
+    cosine = _dot(work, 2, direction) / size / np.sqrt(_dot(work, 1, direction))
+    direction[:] = 0.0
+    _add(direction, 1.0 if cut else 1 / size, work, 2)
+    return cosine
+
+
+@jit(_nrt=False)
+def _descend_lazily(
+    rows: np.ndarray,
+    ends: np.ndarray,
+    lengths: np.ndarray,
+    work: np.ndarray,
+    side: np.ndarray,
+    jolt: float,
+    due: np.ndarray,
+) -> float:
+    """Like `_descend`, from the sum `work[1]`. `jolt` is the mean square of a product of samples."""
+    n, sums, count = len(rows), work[1], 0
+    for i in range(n):
+        count, due[i] = count + int(side[i]), 0.0
+    if count in (0, n):
+        return 0.0
+    square, offset = np.float64(_dot(work, 1, sums)), _dot(work, 0, sums)
+    moves, quiet, i = 0, 0, 0
+    for _ in range(MAX_SWEEPS * n):
+        quiet += 1
+        if moves >= due[i] or quiet > n:
+            sign = 1 - 2 * int(side[i])
+            moved = square + 2 * sign * (_dot(rows, i, sums[: ends[i]]) - offset) + lengths[i]
+            pairs = (count + sign) * (n - count - sign)
+            margin = (square * pairs / (count * (n - count)) * (1 + LEAST_GAIN) - moved) / 2
+            due[i] = moves + 1 + (margin / _DOUBT) ** 2 / jolt
+            if margin < 0 and pairs > 0:
+                _add(sums[: ends[i]], float(sign), rows, i)
+                _add(sums, float(-sign), work, 0)
+                side[i] += sign
+                square, offset, count = moved, _dot(work, 0, sums), count + sign
+                moves, quiet = moves + 1, 0
+            elif quiet >= 2 * n:
+                break
+        i = i + 1 if i + 1 < n else 0
+    return square * n / (count * (n - count))
+
+
+@jit
+def _split_large(batch: np.ndarray, indices: np.ndarray, sides: np.ndarray) -> None:
+    n, width = batch.shape[1:]
+    lengths, due, side = np.empty(n, np.float32), np.empty(n), np.empty(n + 8, np.float32)
+    ends, work = np.empty(n, np.int64), np.empty((3, width), np.float32)
+    mean, direction = work[0], work[1]
+    for place in range(len(batch)):
+        rows, end, total, best, jolt = batch[place], 0, 0.0, -np.inf, 1e-30
+        mean[:] = 0.0
+        for i in range(n):
+            while end < width and _dot(rows[i, end:].reshape(1, -1), 0, rows[i, end:]) > 0:
+                end = min(width, end + _CHUNK)
+            ends[i], lengths[i] = end, _dot(rows, i, rows[i, :end])
+            _add(mean[:end], 1 / n, rows, i)
+        centre = _dot(work, 0, mean)
+        for i in range(n):
+            lengths[i] += centre - 2 * _dot(rows, i, mean[: ends[i]])
+            total += lengths[i]
+        for start in range(N_STARTS):
+            for j in range(width):
+                direction[j] = rows[start, j] - mean[j]
+            for step in range(POWER_STEPS[start]):
+                cosine = _power_step(rows, ends, work, side, False)
+                if step == 0:
+                    for i in range(n):
+                        jolt += (i != start) * side[i] ** 2 / n
+                if cosine > _STILL:
+                    break
+            _power_step(rows, ends, work, side, True)
+            between = _descend_lazily(rows, ends, lengths, work, side, jolt / (start + 1), due)
+            if between > best:
+                best = between
+                for i in range(n):
+                    sides[place, i] = side[i] > 0
+        indices[place] = 1 - best / total if total > 0 else 1.0
+
+
+def prefers_gram(points: Array) -> bool:
+    """Tell whether data sets (n_sets, n, d) are split sooner by way of their Gram matrices."""
+    n, d = points.shape[1:]
+    # A GPU multiplies matrices so quickly that only their size sets a limit.
+    return n <= 2 * d and (n <= 2048 if on_device(points) else not is_large(n, d))
+
+
 @kernel_pair
 def two_means(batch: Array, is_gram: bool) -> tuple[Array, Array]:
     """Split each data set in two; return the cluster indices (float64) and the sides (uint8).
 
     `batch` is C-contiguous float32 with values near 1, and is overwritten. It holds Gram
     matrices (n_sets, n, n) if `is_gram`, and else coordinates (n_sets, n, d); n is at least 2.
-    Neither need be centred.
+    Neither need be centred, but a mean far beyond the spread costs precision.
     """
     indices, sides = np.empty(len(batch)), np.zeros(batch.shape[:2], np.uint8)
-    _split(batch, is_gram, indices, sides)
+    if not is_gram and is_large(*batch.shape[1:]):
+        _split_large(batch, indices, sides)
+    else:
+        _split(batch, is_gram, indices, sides)
     return indices, sides
