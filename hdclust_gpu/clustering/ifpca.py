@@ -83,7 +83,9 @@ def fit_ifpca(
     n_features = standardized.shape[1]
     values, embedding = np.empty(0), np.empty((n_samples, 0))
     if n_features:
-        values, embedding = left_singular_vectors(standardized, max(1, n_clusters - 1), engine)
+        values, embedding = left_singular_vectors(
+            standardized, max(1, n_clusters - 1), engine, library=True
+        )
 
     if n_clusters == 1 or not len(values):
         labels = np.zeros(n_samples, dtype=np.int64)

@@ -21,7 +21,7 @@ from hdclust_gpu.backend import (
     open_engine,
 )
 from hdclust_gpu.backend.kernels.cosci import cosci_merge
-from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.kernels.sort import sort_and_rescale
 from hdclust_gpu.errors import InputError, check_choice, check_flag, check_number, warn
 from hdclust_gpu.screening.cosci_pairs import (
     DIRECTIONS,
@@ -48,7 +48,6 @@ from hdclust_gpu.screening.selection import (
 from hdclust_gpu.screening.ties import (
     TIES,
     SpreadScores,
-    score_sorted,
     score_spread,
     spreading_seed,
 )
@@ -93,17 +92,12 @@ class CosciOptions:
 
 
 def _cosci_block(backend: Backend, block: FeatureBlock) -> Array:
-    sort_rows(block.values)
-    return cosci_merge(block.values, block.n_zeros)
+    return cosci_merge(sort_and_rescale(block.values), block.n_zeros)
 
 
-def score_cosci(
-    matrix: Matrix, engine: Engine, ties: str = "keep", random_state: Seed = None
-) -> np.ndarray:
-    seed, label = spreading_seed(ties, random_state), "COSCI scores"
-    if seed is None:
-        return engine.map_features(_cosci_block, matrix, packed=True, label=label)
-    return engine.map_features(score_sorted, matrix, cosci_merge, seed, packed=True, label=label)
+def score_cosci(matrix: Matrix, engine: Engine) -> np.ndarray:
+    """Return the score of Algorithm 1, with equal values starting as one cluster."""
+    return engine.map_features(_cosci_block, matrix, packed=True, label="COSCI scores")
 
 
 def cosci_scores(
@@ -136,8 +130,11 @@ def cosci_scores(
         The smaller side's share of the samples, from 0 to 0.5, in the most even merge whose
         result holds at least half of them. Constant features score 0.
     """
-    matrix = as_matrix(X)
-    return score_cosci(matrix, open_engine(backend, n_jobs, progress), ties, random_state)
+    matrix, seed = as_matrix(X), spreading_seed(ties, random_state)
+    engine = open_engine(backend, n_jobs, progress)
+    if seed is None:
+        return score_cosci(matrix, engine)
+    return score_spread(matrix, engine, "COSCI", seed).scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,9 +193,9 @@ def gather_evidence(
     n_samples, n_features = matrix.shape
     if seed is None:
         zeros = np.zeros(n_features)
-        alone = SpreadScores(score_cosci(matrix, engine), zeros > 0, zeros)
+        alone = SpreadScores(score_cosci(matrix, engine), zeros > 0, zeros, zeros > 0)
     else:
-        alone = score_spread(matrix, engine, "COSCI", seed)
+        alone = score_spread(matrix, engine, "COSCI", seed).warn_if_flattened(matrix)
     varying = candidates[alone.scores[candidates] > 0]
     pairs, dips = score_pairs(matrix, engine, varying, alone.plateau, seed, standardize)
 

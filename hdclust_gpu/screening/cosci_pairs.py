@@ -7,7 +7,7 @@ import numpy as np
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, stream
 from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
-from hdclust_gpu.backend.kernels.sort import sort_rows
+from hdclust_gpu.backend.kernels.sort import sort_and_rescale
 from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.backend.matrix import standardize_rows
 from hdclust_gpu.backend.resources import require_memory
@@ -87,6 +87,8 @@ def _prepare(
         values[rows, order] = rising
     if standardize:  # Ours: otherwise every direction follows the wider feature.
         standardize_rows(backend, values)
+    else:
+        values *= 0.5  # So that no projection overflows.
     return values
 
 
@@ -107,7 +109,7 @@ def _score_pairs(
     directions = backend.asarray(DIRECTIONS)
     projections = both[:, :1] * directions[:, :1]
     projections += both[:, 1:] * directions[:, 1:]
-    projections = sort_rows(backend.asarray(projections.reshape(-1, rows.shape[1])))
+    projections = sort_and_rescale(backend.asarray(projections.reshape(-1, rows.shape[1])))
     scores = cosci_merge(projections)
     best = scores.reshape(len(pairs), -1).argmax(axis=1)
     chosen = best + len(DIRECTIONS) * xp.arange(len(pairs))

@@ -12,17 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine
-from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.errors import check_choice, check_number, warn
 from hdclust_gpu.screening.selection import Selection, benjamini_hochberg, keep_all, least_selected
-from hdclust_gpu.screening.ties import TIES, score_sorted, score_spread, spreading_seed
+from hdclust_gpu.screening.ties import TIES, score_spread, spreading_seed
 from hdclust_gpu.tables import read_table
 
 #: Beyond a table, log p falls by this much per unit of the squared statistic. For the dip the
 #: rate tends to 16, the least energy of a Brownian bridge with two modes; less is cautious.
 _TAIL_RATE = 15.0
 _ROUNDING = 1e-12  # Far above the error of a dip, and far below the gaps between quantiles.
+_CUSTOMARY_LEVEL = 0.05  # Decides on a warning only.
 _MIN_DIP_SAMPLES = 4  # Any three values have the least dip.
 
 
@@ -103,13 +103,30 @@ def dip_pvalue(statistic: ArrayLike, n: ArrayLike) -> np.ndarray:
     return np.where(n < _MIN_DIP_SAMPLES, 1.0, null_table("dip").pvalue(np.sqrt(n) * statistic, n))
 
 
+def _warn_if_ties_decide(matrix: Matrix, engine: Engine, pvalues: np.ndarray) -> None:
+    """Test the significant features again with their ties spread."""
+    if not len(rejected := np.flatnonzero(pvalues <= _CUSTOMARY_LEVEL)):
+        return
+    dips = score_spread(matrix.subset(features=rejected), engine, "dip", 0).scores
+    # A few chance ties may take a p-value across the level, but they do not double it.
+    lost = dip_pvalue(dips, matrix.shape[0]) > np.maximum(_CUSTOMARY_LEVEL, 2 * pvalues[rejected])
+    if lost.any():
+        warn(
+            f"{lost.sum():,} of the {len(rejected):,} feature(s) with p <= {_CUSTOMARY_LEVEL} owe "
+            "that to tied values, each of which passes for a mode. On counts or rounded data, use "
+            'ties="spread".'
+        )
+
+
 def feature_dips(
     matrix: Matrix, engine: Engine, ties: str = "keep", random_state: Seed = None
 ) -> DipResult:
     """Test every feature of `matrix`."""
-    seed = spreading_seed(ties, random_state)
-    dips = engine.map_features(score_sorted, matrix, dip_scan, seed, packed=True, label="Dip tests")
-    return DipResult(dips, dip_pvalue(dips, matrix.shape[0]))
+    dips = score_spread(matrix, engine, "dip", spreading_seed(ties, random_state)).scores
+    pvalues = dip_pvalue(dips, matrix.shape[0])
+    if ties == "keep":
+        _warn_if_ties_decide(matrix, engine, pvalues)
+    return DipResult(dips, pvalues)
 
 
 def as_column(x: Any) -> Any:
@@ -188,7 +205,7 @@ def screen_dip(matrix: Matrix, engine: Engine, options: DipOptions, seed: Seed =
     if seed is None:
         dips = feature_dips(matrix, engine).statistic
     else:
-        dips = score_spread(matrix, engine, "dip", seed).scores
+        dips = score_spread(matrix, engine, "dip", seed).warn_if_flattened(matrix).scores
     pvalues = dip_pvalue(dips, n_samples)
     if n_samples < _MIN_DIP_SAMPLES:
         warn(

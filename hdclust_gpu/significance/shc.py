@@ -99,6 +99,11 @@ def _subsample(
     limit = min(MAX_TESTED, max(50, memory_limit() // (64 * n_features)))
     if total <= limit:
         return sides
+    if limit < MAX_TESTED:
+        warn(
+            f"For lack of memory, SigClust tested groups on at most {limit:,} samples instead of "
+            f"{MAX_TESTED:,}, so it may have missed splits. Raise the memory limit."
+        )
     first = min(max(1, round(limit * len(sides[0]) / total)), limit - 1)
     counts = first, limit - first
     return [np.sort(rng.choice(s, n, replace=False)) for s, n in zip(sides, counts, strict=True)]
@@ -141,7 +146,7 @@ class SigClustTest:
             sides = _subsample(sides, self.matrix.shape[1], rng)
         rows = np.concatenate(sides)
         tested = partial(unplaced, cutoff=cutoff, n_tested=len(rows))
-        centred, spectrum = centre_and_estimate(
+        _, centred, spectrum = centre_and_estimate(
             self.matrix.subset(rows),
             options.covariance,
             self.engine,
@@ -237,7 +242,11 @@ def fit_shc(matrix: Matrix, engine: Engine, options: SHCOptions, seed: int) -> T
     if n_samples < min_size:
         warn(f"SHC tests groups of {min_size} or more, so these {n_samples} stay one cluster.")
     alike = options.metric == "euclidean" or options.published
-    splitter: Splitter = ByLinkage(options.linkage, options.metric) if alike else by_two_means
+    # The host's tasks fill its threads already; those of a GPU come one at a time.
+    n_threads = 1 if engine.backend.name == "cpu" or engine.cluster else engine.n_threads
+    splitter: Splitter = (
+        ByLinkage(options.linkage, options.metric, n_threads) if alike else by_two_means
+    )
     tree = Tree(linkage[:, :2].astype(np.int64), np.arange(n_samples))
     tested = SigClustTest(matrix, engine, options, seed, splitter, min_size).walk(tree)
     return replace(tested, linkage=linkage)

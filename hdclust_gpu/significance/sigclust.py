@@ -5,7 +5,7 @@ of the test. The cluster index of equation 1 is in splitters.py. Ours are the gu
 shortcuts of gaussian_null.py.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,25 +53,24 @@ class Spectrum:
     covariance: str
 
 
-def noise_variance(values: np.ndarray) -> float:
+def noise_variance(backend: Backend, values: Array) -> float:
     """Return the squared, normal-scaled median absolute deviation of all entries (equation 3)."""
-    deviations = values.flatten()
-    deviations -= _median(deviations)
-    return float(_median(np.abs(deviations, out=deviations)) / _NORMAL_MAD) ** 2
+    deviations = values - _median(backend, values)
+    return float(_median(backend, backend.xp.abs(deviations, out=deviations)) / _NORMAL_MAD) ** 2
 
 
-def _median(values: np.ndarray) -> float:
-    """Like `np.median`, but in place and with one partition, which NumPy vectorises."""
-    half = len(values) // 2
-    values.partition(half)
-    return values[half] if len(values) % 2 else (values[half] + values[:half].max()) / 2
+def _median(backend: Backend, values: Array) -> Array:
+    """Like `np.median`, but with one partition, which NumPy vectorises."""
+    half = values.size // 2
+    parted = backend.xp.partition(values.ravel(), half)
+    return parted[half] if values.size % 2 else (parted[half] + parted[:half].max()) / 2
 
 
 def sample_eigenvalues(backend: Backend, centred: Array) -> np.ndarray:
     """Return the falling eigenvalues of the sample covariance (divisor n - 1), one per feature."""
     n_samples, n_features = centred.shape
     gram = centred @ centred.T if n_samples <= n_features else centred.T @ centred
-    found = backend.to_host(backend.xp.linalg.eigvalsh(gram))[::-1][: n_samples - 1]
+    found = backend.to_host(backend.eigenvalues(gram))[::-1][: n_samples - 1]
     found = np.where(found > 1e-13 * found[0], found, 0.0) / (n_samples - 1)
     return np.pad(found, (0, n_features - len(found)))
 
@@ -149,33 +148,36 @@ def centre_and_estimate(
     center: bool,
     guard: bool,
     published: bool,
-) -> tuple[np.ndarray, Spectrum]:
-    """Return the centred samples on the host, and the spectrum of their null."""
+) -> tuple[Backend, Array, Spectrum]:
+    """Return a backend, the samples on it, centred and scaled near 1, and their null's spectrum."""
     n_samples, n_features = matrix.shape
-    require_memory(
-        8 * (3 * n_samples * n_features + 2 * min(matrix.shape) ** 2),
-        f"SigClust on {n_samples:,} samples x {n_features:,} features",
-        "Test a random subset of the samples.",
-    )
-    values = engine.dense(matrix, "SigClust")
-    centred = values - values[0]  # First, so that a constant feature becomes exactly 0.
-    centred -= centred.mean(axis=0)
+    size, square = 8 * n_samples * n_features, 8 * min(matrix.shape) ** 2
+    what = f"SigClust on {n_samples:,} samples x {n_features:,} features"
+    require_memory(3 * size + 2 * square, what, "Test a random subset of the samples.")
+    engine = engine.with_room(6 * size + 5 * square)  # The splitter's copies included.
+    backend, values = engine.backend, engine.rows(matrix, np.float64)
+    ranges = backend.to_host(values.max(axis=0) / 2 - values.min(axis=0) / 2)
+    if not ranges.any():
+        return backend, values * 0, Spectrum(np.zeros(n_features), 0.0, "sample")
+    check_magnitude(ranges.max())
     # Constant features are no noise: counted, they would pull the level down towards 0.
-    varying = centred.any(axis=0)
-    if not varying.any():
-        return centred, Spectrum(np.zeros(n_features), 0.0, "sample")
-    if not (published or varying.all()):
-        centred, values = centred[:, varying], values[:, varying]
-    check_magnitude(max(centred.max(), -centred.min()))
-    noise = noise_variance(centred if center and not published else values)
-    if not isinstance(covariance, str):
-        return centred, Spectrum(covariance, noise, "known")
-    backend = engine.with_room(centred.nbytes + 40 * min(centred.shape) ** 2).backend
-    with single_threaded_libraries():
-        sample = sample_eigenvalues(backend, backend.asarray(centred))
-    found = estimate_spectrum(sample, noise, covariance, n_samples, guard=guard and not published)
-    padded = np.pad(found.eigenvalues, (0, n_features - len(sample)))
-    return centred, Spectrum(padded, found.noise_variance, found.covariance)
+    if not (published or ranges.all()):
+        values = backend.xp.take(values, backend.asarray(np.flatnonzero(ranges), np.int64), axis=1)
+    noise = noise_variance(backend, values) if published or not center else None
+    values -= values[0].copy()  # First, so that a large shift costs no precision.
+    values -= values.mean(axis=0)
+    noise = noise_variance(backend, values) if noise is None else noise
+    if isinstance(covariance, str):
+        with single_threaded_libraries():
+            sample = sample_eigenvalues(backend, values)
+        found = estimate_spectrum(
+            sample, noise, covariance, n_samples, guard=guard and not published
+        )
+        found = replace(found, eigenvalues=np.pad(found.eigenvalues, (0, n_features - len(sample))))
+    else:
+        found = Spectrum(covariance, noise, "known")
+    values /= float(ranges.max())
+    return backend, values, found
 
 
 def _checked_covariance(covariance: Any, n_features: int) -> str | np.ndarray:
@@ -282,15 +284,14 @@ def sigclust(
     seed = resolve_seed(random_state)
     engine = open_engine(backend, n_jobs, progress)
 
-    centred, spectrum = centre_and_estimate(matrix, covariance, engine, **flags)
+    place, centred, spectrum = centre_and_estimate(matrix, covariance, engine, **flags)
     if not spectrum.eigenvalues.any():
         raise InputError("All samples of X are equal, so there is no split to test.")
     with single_threaded_libraries():
-        centred /= np.abs(centred).max()
         if sides is None:
-            roomy = engine.with_room(6 * centred.nbytes).backend
-            sides = roomy.to_host(splitter(roomy, roomy.asarray(centred.T[None]))[1])[0]
+            sides = place.to_host(splitter(place, centred.T[None])[1])[0]
         statistic = splitters.cluster_index(centred, sides, weight)
+    del centred  # The replicates may need its room.
     null = GaussianNull.of(spectrum.eigenvalues, n_samples, splitter, seed)
     indices = null.simulate(range(n_sim), engine)
     return SigClustResult(

@@ -6,14 +6,19 @@ data and the replicates: a stronger one on the data alone would give false rejec
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend
+from hdclust_gpu.backend.base import array_module, to_host
+from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.two_means import prefers_gram, two_means
+from hdclust_gpu.backend.parallel.threads import run_in_threads
 
 _SWEPT_COMPONENTS = 3  # One alone misses outliers that lie across the long axis.
+_CHAINED = ("ward", "single", "complete", "average", "weighted")
 _KMEANS_STARTS = 10  # The customary number.
 
 
@@ -21,12 +26,13 @@ class Splitter(Protocol):
     def __call__(self, backend: Backend, batch: Array) -> tuple[Array, Array]: ...
 
 
-def cluster_index(centred: np.ndarray, sides: np.ndarray, weight: float = 0.0) -> float:
+def cluster_index(centred: Array, sides: np.ndarray, weight: float = 0.0) -> float:
     """Return equation 1 of SigClust, with each side's sums of squares times size^-weight."""
     members = np.stack([sides == 0, sides != 0]).astype(centred.dtype)
     sizes = members.sum(axis=1)
-    totals = members @ np.einsum("ij,ij->i", centred, centred)
-    between = ((members @ centred) ** 2).sum(axis=1) / np.maximum(sizes, 1)
+    members = array_module(centred).asarray(members)
+    totals = to_host(members @ (centred * centred).sum(axis=1))
+    between = to_host(((members @ centred) ** 2).sum(axis=1)) / np.maximum(sizes, 1)
     factors = np.maximum(sizes, 1) ** -weight
     return max(0.0, float(1 - (factors @ between) / (factors @ totals)))
 
@@ -65,9 +71,9 @@ class BySweep:
         n_sets, n, n_coordinates = points.shape
         turned = points.transpose(0, 2, 1)
         if n <= n_coordinates:
-            scores = xp.linalg.eigh(points @ turned)[1][:, :, -min(_SWEPT_COMPONENTS, n - 1) :]
+            scores = backend.eigh(points @ turned)[1][:, :, -min(_SWEPT_COMPONENTS, n - 1) :]
         else:
-            scores = points @ xp.linalg.eigh(turned @ points)[1][:, :, -_SWEPT_COMPONENTS:]
+            scores = points @ backend.eigh(turned @ points)[1][:, :, -_SWEPT_COMPONENTS:]
 
         sizes = backend.asarray(np.arange(1, n))
         left, right = sizes**-self.weight, (n - sizes) ** -self.weight
@@ -90,34 +96,78 @@ class BySweep:
         return best, sides
 
 
+@jit
+def _root_of_tree(gram: np.ndarray, method: int) -> np.ndarray:
+    """Return the sides of the last merge of the linkage `_CHAINED[method]`.
+
+    It follows a chain of nearest neighbours as SciPy does, whose version holds Python's lock.
+    """
+    n = len(gram)
+    gaps, sizes = np.empty((n, n)), np.ones(n)
+    homes, chain, depth = np.arange(n), np.empty(n, np.int64), 0
+    for i in range(n):
+        for j in range(n):
+            square = max(gram[i, i] + gram[j, j] - 2 * gram[min(i, j), max(i, j)], 0.0)
+            gaps[i, j] = np.inf if i == j else np.sqrt(square) if method else square
+    for _ in range(n - 2):
+        if depth == 0:
+            chain[0], depth = homes[0], 1
+        while True:
+            a = chain[depth - 1]
+            b = chain[depth - 2] if depth > 1 else a
+            least = gaps[a, b]
+            for k in range(n):
+                if gaps[a, k] < least:
+                    b, least = k, gaps[a, k]
+            if depth > 1 and b == chain[depth - 2]:
+                break
+            chain[depth], depth = b, depth + 1
+        p, q, depth = sizes[a], sizes[b], depth - 2
+        sizes[a], sizes[b], gaps[a, b] = p + q, 0, np.inf
+        for k in range(n):
+            homes[k] = a if homes[k] == b else homes[k]
+            if sizes[k] and k != a:  # The updates of Lance and Williams.
+                x, y, r = gaps[a, k], gaps[b, k], sizes[k]
+                if method == 0:
+                    gap = ((p + r) * x + (q + r) * y - r * least) / (p + q + r)
+                elif method < 3:
+                    gap = min(x, y) if method == 1 else max(x, y)
+                else:
+                    gap = (p * x + q * y) / (p + q) if method == 3 else (x + y) / 2
+                gaps[a, k], gaps[k, a], gaps[k, b] = gap, gap, np.inf
+    return homes == homes[0]
+
+
 @dataclass(frozen=True)
 class ByLinkage:
-    """Split at the root of a tree, which SciPy builds on the host."""
+    """Split at the root of a tree. The backend gives inner products, and the host builds trees."""
 
     method: str
     metric: Any = "euclidean"
+    #: For the trees of one batch. More than one helps only where batches come one at a time.
+    n_threads: int = 1
 
     def __call__(self, backend: Backend, batch: Array) -> tuple[Array, Array]:
-        from scipy.cluster.hierarchy import leaves_list, linkage
-        from scipy.spatial.distance import pdist
-
         points = _centred_points(batch)
-        n = points.shape[1]
-        upper = np.triu_indices(n, 1)
-        indices, sides = np.empty(len(points)), np.zeros(points.shape[:2], dtype=bool)
-        for place, gram in enumerate(backend.to_host(points @ points.transpose(0, 2, 1))):
-            lengths = gram.diagonal()
+        grams = backend.to_host(points @ points.transpose(0, 2, 1))
+        sets = grams if self.metric == "euclidean" else backend.to_host(batch)
+        calls = (partial(self._split, *pair) for pair in zip(grams, sets, strict=True))
+        indices, sides = zip(*run_in_threads(calls, self.n_threads), strict=True)
+        return np.array(indices), np.array(sides)
+
+    def _split(self, gram: np.ndarray, coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        n, lengths = len(gram), gram.diagonal()
+        if self.metric == "euclidean" and self.method in _CHAINED:
+            side = _root_of_tree(gram, _CHAINED.index(self.method))
+        else:
+            from scipy.cluster.hierarchy import linkage, to_tree
+            from scipy.spatial.distance import pdist
+
             if self.metric == "euclidean":
-                squares = lengths[upper[0]] + lengths[upper[1]] - 2 * gram[upper]
+                squares = (lengths + lengths[:, None] - 2 * gram)[np.triu_indices(n, 1)]
                 distances = np.sqrt(np.maximum(squares, 0))
             else:
-                distances = pdist(backend.to_host(batch[place]).T, self.metric)
-            tree = linkage(distances, self.method)
-            first = int(tree[-1, 0])
-            size = 1 if first < n else int(tree[first - n, 3])
-            side = sides[place]
-            side[leaves_list(tree)[:size]] = True
-            indices[place] = (
-                1 - side @ gram @ side.astype(float) * n / (size * (n - size)) / lengths.sum()
-            )
-        return indices, sides
+                distances = pdist(coordinates.T, self.metric)
+            side = np.isin(np.arange(n), to_tree(linkage(distances, self.method)).left.pre_order())
+        size = side.sum()
+        return 1 - side @ gram @ side.astype(float) * n / (size * (n - size)) / lengths.sum(), side

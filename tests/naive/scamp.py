@@ -88,8 +88,11 @@ def kuiper_gains(residuals, orders=19):
     return np.diff(totals)
 
 
-def string_cuts(x):
-    """The middle ranks of the antimodes of the globally squeezed string, for n below 5000."""
+def string_cuts(x, published=False):
+    """The middle ranks of the antimodes of the globally squeezed string, for n below 5000.
+
+    If `published`, the last rank up to the mean of each antimode, for any n.
+    """
     n = len(x)
     bounds = np.array([kuiper_bound(order, n) for order in range(19)])
     radius = (n - 1) / 2
@@ -101,7 +104,9 @@ def string_cuts(x):
         radius = bounds[excess.argmax()] / 2
     density = np.diff(knots) / np.diff(x[knots])
     return [
-        (knots[i] + knots[i + 1] - 1) // 2
+        np.searchsorted(x, x[knots[i] : knots[i + 1] + 1].mean(), "right") - 1
+        if published
+        else (knots[i] + knots[i + 1] - 1) // 2
         for i in range(1, len(density) - 1)
         if density[i] < min(density[i - 1], density[i + 1])
     ]

@@ -1,16 +1,20 @@
 import json
+import warnings
 
 import diptest
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend.kernels.dip import dip_count, dip_scan, dip_scratch
-from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.cosci import cosci_merge
+from hdclust_gpu.backend.kernels.dip import dip_count, dip_scan, dip_scratch, ranked_dip
+from hdclust_gpu.backend.kernels.spread import LONG_RUN, outline, score_outlines, spread_ties
 from hdclust_gpu.screening.dip import dip_pvalue, null_table
 from tests.naive import dip as naive
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*owe that to tied values")
 
 
 def samples(count, largest):
@@ -138,3 +142,56 @@ def test_vectors_give_scalars_and_trivial_data_gives_one():
 def test_bad_input_is_refused(x, ties, message):
     with pytest.raises(hd.InputError, match=message):
         hd.dip_test(x, ties)
+
+
+def sparse_row(rng, n, share):
+    values = (
+        rng.poisson(rng.choice([1, 30]), n)
+        - rng.choice([0, 2])
+        + rng.choice([0, 1]) * rng.random(n)
+    )
+    return np.sort(values * (rng.random(n) < share))
+
+
+def test_an_outline_without_a_long_run_scores_as_the_whole_row_does():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        x = sparse_row(rng, rng.choice([3, 4, 9, 60, LONG_RUN - 1]), rng.random())
+        stored, spread = np.append(x[x < 0], x[x > 0])[None], x[None].copy()
+        arguments = stored, len(x) - stored.size, [7]
+        assert score_outlines(*arguments, None, False)[1] == pytest.approx(dip_scan(x[None]))
+        spread_ties(spread, [7], 3)
+        expected = [*cosci_merge(spread), *dip_scan(spread)]
+        assert score_outlines(*arguments, 3, True)[:2, 0] == pytest.approx(expected)
+
+
+def test_an_outline_has_the_dip_of_the_row_that_it_stands_for():
+    rng = np.random.default_rng(1)
+    for _ in range(20):
+        x = sparse_row(rng, 20_000, rng.choice([0.01, 0.5]))
+        knots, ranks = np.empty(len(x)), np.empty(len(x), np.int64)
+        count = outline(x, 0, True, np.uint64(5), knots, ranks)[0]
+        assert count < np.count_nonzero(x) + 600
+        whole = np.interp(np.arange(len(x)), ranks[:count], knots[:count])
+        found = ranked_dip(knots[:count], ranks, 0.0, np.inf, *dip_scratch(count)) / len(x)
+        assert found == pytest.approx(dip_scan(whole[None])[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("centre", [1, 12])
+def test_outlines_of_long_runs_score_like_whole_draws_and_never_higher_in_the_dip(centre):
+    rng, n = np.random.default_rng(2), 5000
+    rows = np.sort(rng.poisson(centre, (400, n)) * (rng.random((400, n)) < 0.1), axis=1) * 1.0
+    scores, dips = score_outlines(rows, 0, np.arange(400), 0, True)[:2]
+    spread_ties(rows, np.arange(400), 1)
+    assert stats.ks_2samp(scores, cosci_merge(rows)).pvalue > 0.01
+    assert 0.9 < dips.mean() / dip_scan(rows).mean() < 1.01
+
+
+@pytest.mark.parametrize("test", [hd.dip_test, hd.DipScreen(ties="keep").fit])
+def test_a_warning_says_when_ties_make_a_feature_significant(test):
+    rng = np.random.default_rng(0)
+    modes = np.round(rng.normal(np.repeat([0, 8], 150)), 2)
+    with pytest.warns(hd.HdclustWarning, match='3 of the 4 feature.*ties="spread"'):
+        test(np.column_stack([rng.poisson(3, (300, 3)), modes]))
+    with warnings.catch_warnings(action="error"):
+        test(np.column_stack([rng.normal(size=300), modes]))

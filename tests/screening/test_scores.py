@@ -129,3 +129,12 @@ def test_missing_values_are_refused_with_their_count_and_place(form):
 def test_what_is_not_a_matrix_of_numbers_is_refused(X, message):
     with pytest.raises(hd.InputError, match=message):
         hd.cosci_scores(X)
+
+
+@pytest.mark.parametrize("score", [*SCORES, lambda X: hd.cosci_scores(X, "spread")])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("unit", [2.0**1019, 2.0**1008, 2.0**-1040])
+def test_values_at_the_ends_of_floating_point_score_as_any_others(score, form, unit):
+    rng = np.random.default_rng(0)
+    X = rng.integers(-15, 16, (500, 6)) * (rng.random((500, 6)) < 0.7) * 1.0
+    np.testing.assert_allclose(score(form(X * unit)), score(form(X)), rtol=1e-12)

@@ -17,8 +17,9 @@ def data_sets(n_sets, n_samples, n_features):
     return rng.normal(size=(n_sets, n_samples, n_features)) * rng.uniform(0.5, 2, n_features) + 0.5
 
 
-def test_draws_are_independent_normals_far_into_the_tail():
-    draws = draw_replicates(np.full(100, 2.0), 0, 0, 1000, 5, range(100)).astype(float) / 2
+@pytest.mark.parametrize("shape", [(100, 1000), (500, 200)])
+def test_draws_are_independent_normals_far_into_the_tail(shape):
+    draws = draw_replicates(np.full(shape[0], 2.0), 0, 0, shape[1], 5, range(100)).astype(float) / 2
     edges = np.linspace(-4.5, 4.5, 91)
     counts = np.bincount(np.searchsorted(edges, draws.ravel()))
     expected = np.diff(stats.norm.cdf([-np.inf, *edges, np.inf])) * draws.size
@@ -27,12 +28,13 @@ def test_draws_are_independent_normals_far_into_the_tail():
         assert abs((draws * np.roll(draws, 1, axis)).mean()) < 4 / np.sqrt(draws.size)
 
 
-def test_a_replicate_depends_on_the_seed_and_its_number_only():
+@pytest.mark.parametrize("sizes", [(9, 7), (70, 300)])
+def test_a_replicate_depends_on_the_seed_and_its_number_only(sizes):
     def draw(seed, replicates):
-        return draw_replicates(np.ones(3), 0.5, 9, 7, seed, replicates)
+        return draw_replicates(np.ones(3), 0.5, *sizes, seed, replicates)
 
     np.testing.assert_array_equal(draw(1, range(6))[4:], draw(1, range(4, 6)))
-    assert not np.isin(draw(1, range(6))[:, :3], draw(2, range(6))).any()
+    assert np.isin(draw(1, range(6))[:, :3], draw(2, range(6))).mean() < 0.01
 
 
 @pytest.mark.parametrize("degrees", [4, 5, 60])
@@ -55,7 +57,9 @@ def test_the_shortcut_and_the_direct_simulation_have_one_law():
 
 
 @pytest.mark.parametrize("is_gram", [False, True])
-@pytest.mark.parametrize(("n_samples", "n_features"), [(2, 1), (3, 5), (17, 2), (33, 40), (66, 9)])
+@pytest.mark.parametrize(
+    ("n_samples", "n_features"), [(2, 1), (3, 5), (17, 2), (33, 40), (66, 9), (259, 67)]
+)
 def test_two_means_reports_its_split_and_no_single_move_improves_it(is_gram, n_samples, n_features):
     sets = data_sets(4, n_samples, n_features)
     batch = sets @ sets.transpose(0, 2, 1) if is_gram else sets
@@ -86,9 +90,38 @@ def test_the_sweep_matches_trying_every_cut(weight, n_samples, n_features):
         )
 
 
-@pytest.mark.parametrize("method", ["ward", "single", "average"])
+@pytest.mark.parametrize("method", ["ward", "single", "complete", "average", "weighted", "median"])
 def test_the_linkage_splitter_cuts_scipys_root(method):
     sets = data_sets(5, 25, 6)
-    indices, _ = splitters.ByLinkage(method)(CpuBackend(), sets.transpose(0, 2, 1))
-    roots = [hierarchy.fcluster(hierarchy.linkage(s, method), 2, "maxclust") for s in sets]
+    indices, _ = splitters.ByLinkage(method, n_threads=2)(CpuBackend(), sets.transpose(0, 2, 1))
+    roots = [
+        np.isin(range(25), hierarchy.to_tree(hierarchy.linkage(s, method)).left.pre_order())
+        for s in sets
+    ]
     np.testing.assert_allclose(indices, list(map(naive.cluster_index, sets, roots)))
+
+
+def test_the_two_normals_of_a_large_replicates_pair_are_independent():
+    draws = draw_replicates(np.ones(1024), 0, 0, 500, 0, range(1))[0]
+    cells = np.histogram2d(*stats.norm.cdf(draws).reshape(2, -1), bins=20)[0]
+    assert stats.chisquare(cells.ravel()).pvalue > 0.01
+
+
+@pytest.mark.parametrize(("spike", "n_floor"), [(1.5, 90), (8.0, 300)])
+def test_large_replicates_have_the_law_of_whole_draws_split_on_their_gram_matrix(spike, n_floor):
+    eigenvalues = np.array([spike, *np.linspace(1.5, 1.1, 9), *[1.0] * n_floor])
+    null = GaussianNull.of(eigenvalues, 260, splitters.by_two_means, 0)
+    assert null.n_floor == n_floor
+    rng, expected = np.random.default_rng(0), []
+    for _ in range(600):
+        points = rng.standard_normal((260, len(eigenvalues)), np.float32)
+        points *= np.sqrt(eigenvalues)
+        expected += [*two_means((points @ points.T)[None], True)[0]]
+    assert stats.ks_2samp(null.simulate(range(600), open_engine()), expected).pvalue > 0.01
+
+
+@pytest.mark.parametrize("n_distinct", [1, 2])
+def test_large_sets_of_repeated_samples_are_split_as_small_ones_are(n_distinct):
+    points = np.zeros((1, 300, 64), np.float32)
+    points[0, -1] = n_distinct - 1
+    assert two_means(points, False)[0] == pytest.approx(2 - n_distinct, abs=1e-5)

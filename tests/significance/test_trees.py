@@ -6,8 +6,10 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import hdclust_gpu as hd
+from hdclust_gpu.findings import Split
 from hdclust_gpu.significance import shc
 from hdclust_gpu.significance.audit import _divide
+from hdclust_gpu.significance.tree import Tree, walk_tree
 from tests.naive import significance as naive
 
 
@@ -111,3 +113,27 @@ def test_the_root_is_the_best_split_of_the_clusters(seed):
 
 def test_clusters_with_equal_means_still_form_a_tree():
     assert sorted(_divide(np.zeros((4, 4)), np.ones(4)).ravel()) == list(range(6))
+
+
+def test_a_subsample_that_memory_makes_smaller_draws_a_warning(monkeypatch):
+    monkeypatch.setattr(shc, "memory_limit", lambda: 64 * 60 * 70)
+    with pytest.warns(hd.HdclustWarning, match="lack of memory.*at most 70 samples"):
+        fit = hd.SHC(n_sim=20, random_state=0).fit(groups_of(50, 40)[0])
+    assert fit.nodes_["n_tested"].iloc[-1] == 70
+
+
+def test_the_walk_shares_alpha_and_stops_below_a_failure():
+    tree = Tree(np.array([[0, 1], [2, 3], [4, 5]]), np.array([0, 1, 1, 2, 3, 3, 3, 3, 3, -1]))
+
+    def test(node, sides, cutoff):
+        verdict = "not significant" if node == 4 else "significant"
+        return Split(-1, (), (), tuple(map(len, sides)), verdict, "toy", cutoff=cutoff)
+
+    labels, reached = walk_tree(tree, 0.08, test)
+    assert labels.tolist() == [1, 1, 1, 2, 0, 0, 0, 0, 0, -1]
+    assert [(s.parent, s.left, s.right, s.sizes) for s in reached.values()] == [
+        (-1, (1,), (0, 2), (3, 6)),
+        (0, (1,), (), (1, 2)),
+        (0, (2,), (0,), (1, 5)),
+    ]
+    assert [s.cutoff for s in reached.values()] == pytest.approx([0.08, 0.02, 0.05])

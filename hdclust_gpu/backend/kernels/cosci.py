@@ -6,6 +6,8 @@ points (x, y - t x^2). Only a cluster with half the samples can score, and it ho
 so only the hull edge over the median, the bridge, is followed as t grows. Between two known
 bridges a third is sought at the penalty where they cross. An interval is dropped as soon as
 the samples that the bridge gains in it cannot beat the best merge so far.
+
+The merges are those of Algorithm 1 in Banerjee et al. (2017), which tests/naive/ makes.
 """
 
 import numpy as np
@@ -19,41 +21,59 @@ TIE_TOLERANCE = 2.0**-46
 #: The crossing of two bridges may be a tie between merges; the search stays just below it.
 BELOW_CROSSING = 1 - 1e-7
 _FEW_POINTS = 12  # Undoing merges one by one is cheaper than a search among so few.
-_MAX_STEPS = 32
-_STACK = 64
+_MAX_STEPS = 32  # Beyond these two limits the merges are undone one by one, which is only slower.
+STACK = 64
+_ONE = np.uint64(1)  # Unsigned indices spare Numba its test for negative ones.
 
 
-@jit(inline="always")
+@jit(_nrt=False)
 def _boundaries(
-    row: np.ndarray, heavy: int, weight: int, xs: np.ndarray, ys: np.ndarray
+    row: np.ndarray, weights: np.ndarray, n: int, xs: np.ndarray, ys: np.ndarray
 ) -> tuple[int, int, int]:
     """Fill in the points; return the first, the last before the median, and the last.
 
-    `row[heavy]` stands for `weight` samples. The origin is the middle of the median sample, and
-    sums run outward from it, so that a far outlier costs the inner points no precision.
+    `row[i]` stands for `weights[i]` of the `n` samples. The origin is the middle of the median
+    sample, and sums run outward from it, so that a far outlier costs the inner points no precision.
     """
-    width = len(row)
-    half = (width + weight - 1) // 2
-    middle = half if half <= heavy else max(heavy, half - weight + 1)
-    before = middle + (weight - 1 if middle > heavy else 0) - half - 0.5
+    width, middle, before = len(row), n // 2, -0.5
+    if width < n:
+        middle, before = 0, -0.5 - n // 2
+        while before + weights[middle] < 0:
+            middle, before = middle + 1, before + weights[middle]
     median = row[middle]
 
     x, y, last = before, 0.0, middle + 1
-    for i in range(middle, width):
-        count = weight if i == heavy else 1
-        x += count
-        y += count * (row[np.uint64(i)] - median)
+    for i in range(np.uint64(middle), np.uint64(width)):
+        x += weights[i]
+        y += weights[i] * (row[i] - median)
         xs[np.uint64(last)], ys[np.uint64(last)] = x, y
-        last += i + 1 < width and row[np.uint64(i + 1)] != row[np.uint64(i)]
+        last += i + _ONE < width and row[i + _ONE] != row[i]
 
-    x, y, first = before + (weight if middle == heavy else 1), 0.0, middle
+    x, y, first = before + weights[middle], 0.0, middle
     for i in range(middle, -1, -1):
-        count = weight if i == heavy else 1
-        x -= count
-        y -= count * (row[np.uint64(i)] - median)
+        x -= weights[np.uint64(i)]
+        y -= weights[np.uint64(i)] * (row[np.uint64(i)] - median)
         xs[np.uint64(first)], ys[np.uint64(first)] = x, y
         first -= i > 0 and row[np.uint64(i - 1)] != row[np.uint64(i)]
     return first, middle, last
+
+
+@jit(_nrt=False)
+def _sums_if_distinct(row: np.ndarray, ys: np.ndarray) -> bool:
+    """Fill in `ys` as `_boundaries` would, in half its time, unless the row has ties."""
+    n, n_tied = len(row), 0
+    for i in range(n - 1):
+        n_tied += row[i] == row[i + 1]
+    if n_tied:
+        return False
+    middle, above, below = np.uint64(n // 2), 0.0, 0.0
+    median, ys[middle] = row[middle], 0.0
+    for step in range(middle):  # Two sums at once, since each addition waits for the last.
+        above += row[middle + step] - median
+        below -= row[middle - _ONE - step] - median
+        ys[middle + step + _ONE], ys[middle - _ONE - step] = above, below
+    ys[n] = above + (row[n - 1] - median if n % 2 else 0.0)
+    return True
 
 
 @jit(_nrt=False)
@@ -136,7 +156,7 @@ def _undo_merge(
     return best, left, right, first_end
 
 
-@jit(inline="always")
+@jit(_nrt=False)
 def _largest_merge(
     xs: np.ndarray, ys: np.ndarray, first: int, middle: int, last: int, stack: np.ndarray
 ) -> float:
@@ -153,7 +173,7 @@ def _largest_merge(
             depth -= 1
             start, stop = stack[depth, 0], stack[depth, 1]
             continue
-        if inner_start - start + stop - inner_stop > _FEW_POINTS and depth < _STACK - 1:
+        if inner_start - start + stop - inner_stop > _FEW_POINTS and depth < STACK - 1:
             left, right = _bridge_between(xs, ys, start, inner_start, inner_stop, stop)
             if inner_stop - inner_start < right - left < stop - start:
                 depth += 1
@@ -168,31 +188,48 @@ def _largest_merge(
     return best
 
 
+@jit(_nrt=False)
+def weighted_score(
+    row: np.ndarray, weights: np.ndarray, n: int, points: np.ndarray, stack: np.ndarray
+) -> float:
+    """Score the sorted `row`, whose values start as clusters of `weights` samples, `n` in all.
+
+    The scratch `points` is 2 x (len(row) + 1) or longer, and `stack` holds `STACK` x 2 integers.
+    """
+    first, middle, last = _boundaries(row, weights, n, points[0], points[1])
+    return _largest_merge(points[0], points[1], first, middle, last, stack) / n
+
+
 @jit
 def _score_rows(rows: np.ndarray, n_zeros: int, scores: np.ndarray) -> None:
     width = rows.shape[1]
-    xs, ys, padded = np.empty(width + 2), np.empty(width + 2), np.empty(width + 1)
-    stack = np.zeros((_STACK, 2), np.int64)
+    points, padded, weights = np.empty((2, width + 2)), np.empty(width + 1), np.empty(width + 1)
+    every, stack = np.empty(width + 1), np.zeros((STACK, 2), np.int64)
+    for i in range(width + 1):
+        weights[i], every[i] = 1.0, i - width // 2 - 0.5
     for feature in range(len(rows)):
-        row, heavy = rows[feature], width
+        row, zero = rows[feature], width
         if n_zeros:
-            heavy = 0
+            zero = 0
             for i in range(width):
                 padded[i + (row[i] >= 0)] = row[i]
-                heavy += row[i] < 0
-            padded[heavy] = 0.0
-            row = padded
-        first, middle, last = _boundaries(row, heavy, max(n_zeros, 1), xs, ys)
-        scores[feature] = _largest_merge(xs, ys, first, middle, last, stack) / (width + n_zeros)
+                zero += row[i] < 0
+            row, padded[zero], weights[zero] = padded, 0.0, n_zeros
+        elif _sums_if_distinct(row, points[1]):
+            merge = _largest_merge(every, points[1], np.int64(0), width // 2, width, stack)
+            scores[feature] = merge / width
+            continue
+        scores[feature] = weighted_score(row, weights, width + n_zeros, points, stack)
+        weights[zero] = 1.0
 
 
 @kernel_pair
 def cosci_merge(rows: Array, n_zeros: int = 0) -> Array:
     """Return each row's COSCI score: the largest min(left, right) / n among merges of half or more.
 
-    `rows` is (n_features, n - n_zeros): finite float64, C-contiguous, each row sorted. Each
-    feature also has `n_zeros` zeros that are not stored. Equal values start as one cluster,
-    and merges of equal penalty are made from the left.
+    `rows` is (n_features, n - n_zeros): finite float64, C-contiguous, each row sorted and within
+    1e250 of 0. Each feature also has `n_zeros` zeros that are not stored. Equal values start as
+    one cluster, and merges of equal penalty are made from the left.
     """
     scores = np.empty(len(rows))
     _score_rows(rows, n_zeros, scores)

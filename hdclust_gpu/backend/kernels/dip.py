@@ -3,6 +3,9 @@
 Everything is in counts. The points (x[i], i) have a convex minorant and a concave majorant;
 the modal interval shrinks to where these hulls are farthest apart, and the dip is half of the
 largest gap between the points and the hull on the flanks that were dropped.
+
+Where a function takes `ranks` and they are not None, x[i] has the rank `ranks[i]` in a longer row,
+whose other values are evenly spaced between those given.
 """
 
 from typing import Any
@@ -61,39 +64,61 @@ def sieve(x: np.ndarray, side: float, span: float, values: np.ndarray, ranks: np
             value, rank, gap, step = next_value, next_rank, next_gap, next_step
 
 
+@jit(_nrt=False)
+def _apart(ranks: np.ndarray | None, first: int, last: int) -> int:
+    if ranks is None:
+        return last - first
+    return ranks[np.uint64(last)] - ranks[np.uint64(first)]
+
+
 @jit(_nrt=False, inline="always")
-def _link(x: np.ndarray, links: np.ndarray, point: int, neighbour: int) -> None:
+def _link(x: np.ndarray, ranks: Any, links: np.ndarray, point: int, neighbour: int) -> None:
     """Link `point` to its neighbour on the hull of itself and the points beyond `neighbour`."""
     value = x[np.uint64(point)]
     while True:
         beyond = int64(links[np.uint64(neighbour)])
         middle = x[np.uint64(neighbour)]
-        near = (value - middle) * (neighbour - beyond)
-        if near < (middle - x[np.uint64(beyond)]) * (point - neighbour) or beyond == neighbour:
+        near = (value - middle) * _apart(ranks, beyond, neighbour)
+        if (
+            near < (middle - x[np.uint64(beyond)]) * _apart(ranks, neighbour, point)
+            or beyond == neighbour
+        ):
             break
         neighbour = beyond
     links[np.uint64(point)] = neighbour
 
 
 @lean_jit
-def _link_survivors(x: np.ndarray, side: int, floats: np.ndarray, links: np.ndarray) -> None:
+def _link_survivors(
+    x: np.ndarray, ranks: Any, side: int, floats: np.ndarray, links: np.ndarray
+) -> None:
     """Link the points that pass the sieve, and mark the others with -1."""
-    count = sieve(x, float(side), np.inf, floats[0], floats[1])
+    count = len(x)
+    if ranks is None:
+        count = sieve(x, float(side), np.inf, floats[0], floats[1])
     for i in range(len(x)):
         links[i] = -1
+        if ranks is not None:  # The sieve counts on even ranks.
+            floats[1, i] = i
     place = 0 if side > 0 else count - 1
     previous = int64(floats[1, place])
     links[previous] = previous
     for _ in range(count - 1):
         place += side
         point = int64(floats[1, np.uint64(place)])
-        _link(x, links, point, previous)
+        _link(x, ranks, links, point, previous)
         previous = point
 
 
 @lean_jit
 def _hull(
-    x: np.ndarray, side: int, links: np.ndarray, start: int, end: int, corners: np.ndarray
+    x: np.ndarray,
+    ranks: Any,
+    side: int,
+    links: np.ndarray,
+    start: int,
+    end: int,
+    corners: np.ndarray,
 ) -> int:
     """Write the corners of the hull from `start` back to the corner `end`; return their number.
 
@@ -103,7 +128,7 @@ def _hull(
     while links[np.uint64(point)] < 0:
         point -= side
     while point != start:
-        _link(x, links, point + side, point)
+        _link(x, ranks, links, point + side, point)
         point += side
     count = 0
     while side * (point - end) > 0:
@@ -115,14 +140,16 @@ def _hull(
 
 
 @lean_jit
-def _flank_gap(x: np.ndarray, side: int, first: int, last: int, largest: float) -> float:
+def _flank_gap(
+    x: np.ndarray, ranks: Any, side: int, first: int, last: int, largest: float
+) -> float:
     """Raise `largest` to the largest gap between the points and one edge of a hull."""
-    if last - first <= largest or x[last] == x[first]:
+    if _apart(ranks, first, last) <= largest or x[last] == x[first]:
         return largest
-    origin, slope = x[first], side * (last - first) / (x[last] - x[first])
+    origin, slope = x[first], side * _apart(ranks, first, last) / (x[last] - x[first])
     height = 1.0
     for i in range(np.uint64(first + 1), np.uint64(last)):
-        height += side
+        height += side * _apart(ranks, int64(i) - 1, int64(i))
         largest = max(largest, height - (x[i] - origin) * slope)
     return largest
 
@@ -136,38 +163,48 @@ def dip_count(
     To save work, it gives `floor` for a dip below that, and may stop at any value above
     `limit`. The last two arguments come from `dip_scratch`.
     """
+    return ranked_dip(x, None, floor, limit, floats, integers)
+
+
+@lean_jit
+def ranked_dip(
+    x: np.ndarray, ranks: Any, floor: float, limit: float, floats: np.ndarray, integers: np.ndarray
+) -> float:
+    """Like `dip_count`, for a row that may be given at some of its `ranks` only."""
     n = len(x)
-    if n < 4:
+    if _apart(ranks, int64(0), n - 1) < 3:
         return max(0.5, floor)
     up, down = int64(1), int64(-1)
     lower, upper = integers[2], integers[3]
-    _link_survivors(x, up, floats, integers[0])
-    _link_survivors(x, down, floats, integers[1])
+    _link_survivors(x, ranks, up, floats, integers[0])
+    _link_survivors(x, ranks, down, floats, integers[1])
     low, high, largest = int64(0), n - 1, max(1.0, 2 * floor)
     while largest <= 2 * limit:
-        n_lower = _hull(x, up, integers[0], high, low, lower)  # Falling.
-        n_upper = _hull(x, down, integers[1], low, high, upper)  # Rising.
+        n_lower = _hull(x, ranks, up, integers[0], high, low, lower)  # Falling.
+        n_upper = _hull(x, ranks, down, integers[1], low, high, upper)  # Rising.
         widest, new_lower, new_upper = largest, -1, -1
         i, j = n_lower - 2, 1
         while i > 0 or j < n_upper - 1:
             if lower[i] < upper[j]:
                 a, b, corner = upper[j - 1], upper[j], lower[i]
-                gap = (x[corner] - x[a]) * (b - a) / (x[b] - x[a]) - (corner - a - 1)
+                gap = (x[corner] - x[a]) * _apart(ranks, a, b) / (x[b] - x[a])
+                gap -= _apart(ranks, a, corner) - 1
                 if gap > widest:
                     widest, new_lower, new_upper = gap, i, j
                 i -= 1
             else:
                 a, b, corner = lower[i + 1], lower[i], upper[j]
-                gap = (corner - a + 1) - (x[corner] - x[a]) * (b - a) / (x[b] - x[a])
+                gap = _apart(ranks, a, corner) + 1.0
+                gap -= (x[corner] - x[a]) * _apart(ranks, a, b) / (x[b] - x[a])
                 if gap > widest:
                     widest, new_lower, new_upper = gap, i + 1, j
                 j += 1
         if new_lower < 0:
             break
         for i in range(new_lower, n_lower - 1):
-            largest = _flank_gap(x, up, int64(lower[i + 1]), int64(lower[i]), largest)
+            largest = _flank_gap(x, ranks, up, int64(lower[i + 1]), int64(lower[i]), largest)
         for j in range(new_upper, n_upper - 1):
-            largest = _flank_gap(x, down, int64(upper[j]), int64(upper[j + 1]), largest)
+            largest = _flank_gap(x, ranks, down, int64(upper[j]), int64(upper[j + 1]), largest)
         low, high = int64(lower[new_lower]), int64(upper[new_upper])
     return largest / 2
 

@@ -42,7 +42,7 @@ def _ziggurat() -> np.ndarray:
     return np.array([*stack(high)[:_LAYERS], 0.0])
 
 
-_WIDTHS = _ziggurat()
+WIDTHS = _ziggurat()
 
 
 @jit(inline="always")
@@ -85,7 +85,7 @@ def _fill(out: np.ndarray, scale: float, state: np.uint64, widths: np.ndarray) -
 
 
 @jit(_nrt=False)
-def _chi(degrees: int, state: np.uint64, widths: np.ndarray) -> float:
+def draw_chi(degrees: int, state: np.uint64, widths: np.ndarray) -> float:
     """The root of a chi-squared draw, by Marsaglia and Tsang's method (degrees >= 2)."""
     if degrees == 1:
         return abs(_normal(state, widths))
@@ -117,7 +117,7 @@ def _draw(
             line = out[place, len(scales) + step]
             state += GOLDEN
             line[:step] = 0.0
-            line[step] = floor * _chi(n_floor - step, scramble(state), widths)
+            line[step] = floor * draw_chi(n_floor - step, scramble(state), widths)
             state = _fill(line[step + 1 :], floor, state, widths)
 
 
@@ -189,7 +189,7 @@ def _draw_by_sample(
                 done, used = done + step, used + step
             if count < n_rows:
                 state += GOLDEN
-                line[count] = scales[count] * _chi(n_floor - sample, scramble(state), widths)
+                line[count] = scales[count] * draw_chi(n_floor - sample, scramble(state), widths)
                 line[count + 1 :] = 0.0
 
 
@@ -204,7 +204,7 @@ def draw_replicates(
     columns have inner products of the same law. A replicate depends on `seed` and its own number
     only. Backends agree in law alone. The result may be a transposed view.
     """
-    n_rows, stream = len(scales) + min(n_floor, n_samples), (seed, replicates.start, _WIDTHS)
+    n_rows, stream = len(scales) + min(n_floor, n_samples), (seed, replicates.start, WIDTHS)
     if not is_large(n_samples, n_rows):
         out = np.empty((len(replicates), n_rows, n_samples), np.float32)
         _draw(scales, float(floor), n_floor, *stream, out)

@@ -40,9 +40,17 @@ def _standardise(row: np.ndarray, n_zeros: int, z: np.ndarray) -> tuple[bool, fl
     origin = 0.0 if n_zeros else row[0]
     for i in range(width):
         z[i] = abs(row[i] - origin)
-    size = _sum(z) / n
-    if not 2.3e-308 <= size < np.inf:
+    size = _sum(z)
+    if not size:
         return False, 0.0
+    if not 1e-250 < size < 1e250:  # An exact rescaling keeps the sums and their inverses finite.
+        for i in range(width):
+            row[i] *= 2.0**-400 if size > 1 else 2.0**400
+        origin = 0.0 if n_zeros else row[0]
+        for i in range(width):
+            z[i] = abs(row[i] - origin)
+        size = _sum(z)
+    size /= n
     unit = 1.0 / size  # Keeps the squares clear of overflow and underflow.
     for i in range(width):
         z[i] = (row[i] - origin) * unit

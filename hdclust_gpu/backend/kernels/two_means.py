@@ -15,12 +15,11 @@ steps end once the direction stands still. A sample far from the boundary is pas
 enough others have moved, though the search still ends only when no move at all helps.
 """
 
-from hdclust_gpu.backend.base import on_device
-from hdclust_gpu.backend.kernels.gaussian import is_large
 import numpy as np
 
-from hdclust_gpu.backend.base import Array
+from hdclust_gpu.backend.base import Array, on_device
 from hdclust_gpu.backend.kernels import jit, kernel_pair
+from hdclust_gpu.backend.kernels.gaussian import is_large
 
 POWER_STEPS = (12, 2, 2, 2)
 N_STARTS = len(POWER_STEPS)
@@ -215,7 +214,7 @@ def _descend_lazily(
     jolt: float,
     due: np.ndarray,
 ) -> float:
-    """Like `_descend`, from the sum `work[1]`. `jolt` is the mean square of a product of samples."""
+    """Like `_descend`, from the sum `work[1]`. `jolt` is the mean square of a move's effect."""
     n, sums, count = len(rows), work[1], 0
     for i in range(n):
         count, due[i] = count + int(side[i]), 0.0
