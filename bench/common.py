@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,16 @@ def best_times(*calls: Callable[[], object], repeats: int = 5) -> list[float]:
             calls[place]()
             times[repeat, place] = time.perf_counter() - started
     return times.min(axis=0).tolist()
+
+
+def middle_pair(work: Callable) -> list[float]:
+    """Time two threads and one, back to back, and return the pair with the median ratio.
+
+    The least times would set the quickest moment of either core against that of both at once.
+    """
+    calls = partial(work, n_jobs=2), partial(work, n_jobs=1)
+    pairs = [best_times(*calls, repeats=1) for _ in range(61)]
+    return sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
 
 
 def draw_normals() -> None:

@@ -34,7 +34,9 @@ class Estimator(BaseEstimator):
         if hasattr(X, "var_names") and X.var_names.is_unique:
             shaped = pd.DataFrame(shaped[:1], columns=matrix.feature_names)
         validate_data(self, shaped, reset=reset, skip_check_array=True)
-        return matrix, open_engine(self.backend, self.n_jobs, self.progress)
+        engine = open_engine(self.backend, self.n_jobs, self.progress)
+        # For data on the host, "auto" is left to the methods that gain from a GPU.
+        return matrix, engine.for_job(matrix, 0) if matrix.on_device else engine
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -19,7 +19,7 @@ from hdclust_gpu.errors import InputError, check_choice, check_cluster_count, ch
 from hdclust_gpu.estimator import Estimator
 from hdclust_gpu.labels import number_by_size
 from hdclust_gpu.screening.ks import KSOptions, score_ks, select_by_ks
-from hdclust_gpu.screening.selection import Selection
+from hdclust_gpu.screening.selection import SECONDS_PER_VALUE, Selection
 
 _KMEANS_STARTS = 30  # As in the paper.
 
@@ -77,6 +77,7 @@ def fit_ifpca(
     if clusterer == "hierarchical":
         what = f"Complete linkage of {n_samples:,} samples"
         require_memory(8 * n_samples**2, what, "Use clusterer='pca'.")
+    engine = engine.for_job(matrix, SECONDS_PER_VALUE["KS"] * matrix.n_stored)
     selection = selection or select_by_ks(score_ks(matrix, engine), n_samples, options)
     selection = _usable(selection, options.published)
     standardized = Standardized(matrix.subset(features=np.flatnonzero(selection.support)))
@@ -124,22 +125,29 @@ class IFPCA(ClusterMixin, Estimator):
 
     Parameters
     ----------
-    n_clusters : int
-    normalize : {"mean", "median", "lower-half", None}
+    n_clusters : int, default=2
+        The number of clusters to make.
+    normalize : {"mean", "median", "lower-half", None}, default="mean"
         How the scores are matched to their null before Higher Criticism: by mean and standard
         deviation, by median and MAD, by the mean and deviation of the lower half, or not at all.
-    threshold : "hc" or float
+    threshold : "hc" or float, default="hc"
         Higher Criticism, or the least raw KS score to keep.
-    clusterer : {"pca", "kmeans", "hierarchical"}
+    clusterer : {"pca", "kmeans", "hierarchical"}, default="pca"
         k-means on the first `n_clusters - 1` left singular vectors of the standardised selected
         features; or k-means or complete linkage on those features themselves.
     screen : feature selector, optional
         Replaces the KS step, for example ``COSCI()``. A clone is fitted.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-    random_state : int, generator or None
+    published : bool, default=False
+        The defaults are the paper's. True also refuses `screen`, and raises an error where the
+        screen finds no threshold or no feature, instead of using all features.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, Generator or None, default=None
         Seeds the 30 starts of k-means.
-    progress : "auto" or bool
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -153,6 +161,26 @@ class IFPCA(ClusterMixin, Estimator):
         Unit left singular vectors; fewer if the selected features have a lower rank.
     screen_ : feature selector or None
         The fitted clone of `screen`.
+
+    See Also
+    --------
+    KSScreen : Selects the features that look least normal.
+    discover : Finds clusters and their number, with a test that allows for choosing features.
+    audit_clusters : Tests clusters that were made elsewhere.
+
+    References
+    ----------
+    .. [1] J. Jin and W. Wang (2016). Influential features PCA for high dimensional clustering.
+       Annals of Statistics 44, 2323-2359.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(60, 300))
+    >>> X[:20, :30] += 5
+    >>> np.bincount(hd.IFPCA(2, random_state=0).fit_predict(X))
+    array([40, 20])
     """
 
     def __init__(

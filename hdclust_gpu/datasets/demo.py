@@ -18,17 +18,32 @@ def make_counts(
 
     Parameters
     ----------
-    sizes : tuple of int
+    sizes : tuple of int, default=(130, 100, 70)
         Cells in each group.
-    n_features : int
-    n_markers : int
+    n_features : int, default=2000
+        Genes.
+    n_markers : int, default=40
         Genes raised tenfold in each group. They come first, group by group.
-    random_state : int, generator or None
+    random_state : int, Generator or None, default=None
+        Seeds the draws.
 
     Returns
     -------
     X : ndarray of int, shape (sum(sizes), n_features)
     groups : ndarray of shape (sum(sizes),)
+
+    See Also
+    --------
+    hdclust_gpu.discover : Finds clusters and their number, with a test that allows for choosing
+        features.
+    make_planted : Gaussian groups that differ in a few features.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, groups = hd.datasets.make_counts(random_state=0)
+    >>> X.shape
+    (300, 2000)
     """
     rng = stream(resolve_seed(random_state))
     groups = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))

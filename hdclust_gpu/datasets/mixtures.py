@@ -92,11 +92,29 @@ def make_scamp_mixture(
     heavy_tails : bool, default=False
         Make every other component a t with 5 degrees of freedom.
     random_state : int, Generator or None, default=None
+        Seeds the draws.
 
     Returns
     -------
     X : ndarray of shape (n_samples, 20, 40 or 60)
     labels : ndarray of shape (n_samples,)
+
+    See Also
+    --------
+    hdclust_gpu.SCAMP : Finds and names clusters by cutting single features.
+    make_noisy_clusters : Tight clusters among noise.
+
+    References
+    ----------
+    .. [1] E. Greene, G. Finak and R. Gottardo (2018). Selective clustering annotated using modes of
+       projections. arXiv:1807.10328.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, labels = hd.datasets.make_scamp_mixture(noise=True, random_state=0)
+    >>> X.shape, len(set(labels))
+    ((3000, 40), 10)
     """
     check_integer("n_samples", n_samples, 300)
     if n_components not in _SIZES:
@@ -156,7 +174,10 @@ def make_noisy_clusters(
 
     Parameters
     ----------
-    n_samples, n_features : int, default=10_000 and 20
+    n_samples : int, default=10000
+        Samples, noise included.
+    n_features : int, default=20
+        Features, all of which carry the clusters.
     noise : float, default=0.5
         The share of noise samples.
     design : {"spherical", "correlated", "close"}, default="spherical"
@@ -165,13 +186,32 @@ def make_noisy_clusters(
         is not in the paper, has five spherical pairs six standard deviations apart.
     spread : float, default=1.0
         The standard deviation of each feature within a cluster.
-    random_state : int, numpy.random.Generator or None, default=None
+    random_state : int, Generator or None, default=None
+        Seeds the draws.
 
     Returns
     -------
     X : ndarray of shape (n_samples, n_features)
     labels : ndarray of shape (n_samples,)
         -1 is noise.
+
+    See Also
+    --------
+    hdclust_gpu.ISSPC : Tight clusters and noise, in many samples.
+    ari_c : Agreement among the samples that were clustered.
+    ari_n : Agreement on what is noise.
+
+    References
+    ----------
+    .. [1] Y. Marchetti and Q. Zhou (2016). Iterative subsampling in solution path clustering of
+       noisy big data. Statistics and Its Interface 9, 415-431.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, labels = hd.datasets.make_noisy_clusters(1000, noise=0.3, random_state=0)
+    >>> int((labels == -1).sum())
+    300
     """
     check_integer("n_samples", n_samples, 1)
     check_integer("n_features", n_features, 1)
@@ -222,13 +262,30 @@ def ari_c(truth: Any, labels: Any) -> float:
 
     Parameters
     ----------
-    truth, labels : array-like of int
-        Negative values are noise.
+    truth : array-like of int
+        The true classes. Negative values are noise.
+    labels : array-like of int
+        The clusters that were found. Negative values are noise.
 
     Returns
     -------
     float
         1 is perfect; 0 if no cluster was found.
+
+    See Also
+    --------
+    ari_n : Agreement on what is noise.
+
+    References
+    ----------
+    .. [1] Y. Marchetti and Q. Zhou (2016). Iterative subsampling in solution path clustering of
+       noisy big data. Statistics and Its Interface 9, 415-431.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> hd.datasets.ari_c([0, 0, 1, 1, 1], [1, 1, 0, 0, -1])
+    1.0
     """
     truth, labels = _check_labels(truth, labels)
     found = labels >= 0
@@ -242,13 +299,30 @@ def ari_n(truth: Any, labels: Any) -> float:
 
     Parameters
     ----------
-    truth, labels : array-like of int
-        Negative values are noise.
+    truth : array-like of int
+        The true classes. Negative values are noise.
+    labels : array-like of int
+        The clusters that were found. Negative values are noise.
 
     Returns
     -------
     float
         1 is perfect; 0 if no cluster was found.
+
+    See Also
+    --------
+    ari_c : Agreement among the samples that were clustered.
+
+    References
+    ----------
+    .. [1] Y. Marchetti and Q. Zhou (2016). Iterative subsampling in solution path clustering of
+       noisy big data. Statistics and Its Interface 9, 415-431.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> hd.datasets.ari_n([0, 0, 1, -1, -1], [0, 0, 0, -1, -1])
+    1.0
     """
     truth, labels = _check_labels(truth, labels)
     member, found = truth >= 0, labels >= 0

@@ -78,21 +78,39 @@ def make_cosci_experiment(
 
     Parameters
     ----------
-    experiment : {"I", "II", "III", "IV", "V"}
+    experiment : {"I", "II", "III", "IV", "V"}, default="I"
         These have 5, 6, 7, 9 and 4 signals. The noise is Gaussian in I and V; II adds Student's
         t, III the exponential and IV the Cauchy. In V the first two features are bimodal only
         jointly.
-    n_samples : int
+    n_samples : int, default=1000
         The paper has 200, 1000 and 2500, and 2000 in V.
     n_features : int, optional
         By default the paper's: 50, 100, 5000, 25,000 and 25.
-    random_state : int, Generator or None
+    random_state : int, Generator or None, default=None
+        Seeds the draws.
 
     Returns
     -------
     X : ndarray of shape (n_samples, n_features)
     informative : ndarray of bool, shape (n_features,)
         The signals, which come first.
+
+    See Also
+    --------
+    hdclust_gpu.COSCI : Selects features by their largest merge.
+    make_rare_weak : Classes that differ weakly in rare features.
+
+    References
+    ----------
+    .. [1] T. Banerjee, G. Mukherjee and P. Radchenko (2017). Feature screening in large scale
+       cluster analysis. Journal of Multivariate Analysis 161, 191-212.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, informative = hd.datasets.make_cosci_experiment("I", 200, random_state=0)
+    >>> X.shape, int(informative.sum())
+    ((200, 50), 5)
     """
     check_choice("experiment", experiment, _EXPERIMENTS)
     check_integer("n_samples", n_samples, 1)
@@ -181,26 +199,48 @@ def make_rare_weak(
 
     Parameters
     ----------
-    n_samples, n_features : int
-        The paper's n and p.
-    sparsity : float
+    n_samples : int, default=577
+        The paper's n.
+    n_features : int, default=40000
+        The paper's p.
+    sparsity : float, default=0.7
         From 0 to 1. A feature is useful with probability ``p ** -sparsity``.
-    strength : float
+    strength : float, default=0.65
         The paper's r. In a useful feature, each class but the last is moved by a sign times
         ``(144 pi r h log(p) / n) ** (1 / 6)``; the last class balances the others.
-    class_shares : sequence of float
+    class_shares : sequence of float, default=(1/3, 2/3)
         The probability of each class.
-    sign_shares : sequence of 3 floats
+    sign_shares : sequence of 3 floats, default=(0.5, 0, 0.5)
         The probabilities of the signs -1, 0 and 1.
-    magnitudes, deviations : float or frozen SciPy distribution
-        The law of h, and of each feature's standard deviation within a class.
-    random_state : int, Generator or None
+    magnitudes : float or frozen SciPy distribution, default=1.0
+        The law of h.
+    deviations : float or frozen SciPy distribution, default=1.0
+        The law of each feature's standard deviation within a class.
+    random_state : int, Generator or None, default=None
+        Seeds the draws.
 
     Returns
     -------
     X : ndarray of shape (n_samples, n_features)
     labels : ndarray of shape (n_samples,)
     informative : ndarray of bool, shape (n_features,)
+
+    See Also
+    --------
+    hdclust_gpu.IFPCA : Screens features and makes a given number of clusters.
+    make_cosci_experiment : Multimodal features among noise.
+
+    References
+    ----------
+    .. [1] J. Jin and W. Wang (2016). Influential features PCA for high dimensional clustering.
+       Annals of Statistics 44, 2323-2359.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> X, labels, informative = hd.datasets.make_rare_weak(50, 1000, random_state=0)
+    >>> X.shape
+    (50, 1000)
     """
     check_integer("n_samples", n_samples, 1)
     check_integer("n_features", n_features, 2)

@@ -39,6 +39,7 @@ from hdclust_gpu.screening.cosci_threshold import (
 )
 from hdclust_gpu.screening.dip import dip_pvalue
 from hdclust_gpu.screening.selection import (
+    SECONDS_PER_VALUE,
     Pairs,
     Selection,
     benjamini_hochberg,
@@ -97,6 +98,7 @@ def _cosci_block(backend: Backend, block: FeatureBlock) -> Array:
 
 def score_cosci(matrix: Matrix, engine: Engine) -> np.ndarray:
     """Return the score of Algorithm 1, with equal values starting as one cluster."""
+    engine = engine.for_job(matrix, SECONDS_PER_VALUE["COSCI"] * matrix.n_stored)
     return engine.map_features(_cosci_block, matrix, packed=True, label="COSCI scores")
 
 
@@ -113,22 +115,46 @@ def cosci_scores(
 
     Parameters
     ----------
-    X : matrix of shape (n_samples, n_features)
-    ties : {"keep", "spread"}
+    X : array-like of shape (n_samples, n_features)
+        Dense or sparse data, a DataFrame, an AnnData, or a CuPy or Dask array.
+    ties : {"keep", "spread"}, default="keep"
         Equal values start as one cluster, so that on counts a frequent value passes for a
         cluster; or they are spread at random between the midpoints to their neighbours.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-        Threads; -1 is every core.
-    random_state : int, generator or None
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, Generator or None, default=None
         Seeds the spreading. None is a fixed seed.
-    progress : "auto" or bool
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Returns
     -------
     ndarray of shape (n_features,)
         The smaller side's share of the samples, from 0 to 0.5, in the most even merge whose
         result holds at least half of them. Constant features score 0.
+
+    See Also
+    --------
+    COSCI : Selects features by their largest merge.
+    ks_scores : The distance from a normal distribution, per feature.
+    dip_test : A test for more than one mode, per feature.
+
+    References
+    ----------
+    .. [1] T. Banerjee, G. Mukherjee and P. Radchenko (2017). Feature screening in large scale
+       cluster analysis. Journal of Multivariate Analysis 161, 191-212.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(1000, 50))
+    >>> X[:500, 7] += 6
+    >>> scores = hd.cosci_scores(X)
+    >>> int(scores.argmax()), round(float(scores.max()), 1)
+    (7, 0.5)
     """
     matrix, seed = as_matrix(X), spreading_seed(ties, random_state)
     engine = open_engine(backend, n_jobs, progress)

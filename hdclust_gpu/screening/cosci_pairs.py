@@ -12,14 +12,13 @@ from hdclust_gpu.backend.kernels.spread import spread_ties
 from hdclust_gpu.backend.matrix import standardize_rows
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.screening.selection import NO_PAIRS, Pairs
+from hdclust_gpu.screening.selection import NO_PAIRS, SECONDS_PER_VALUE, Pairs
 
 #: Twenty directions round the circle are ten lines, of which two are the features themselves.
 _ANGLES = np.pi / 10 * np.array([1, 2, 3, 4, 6, 7, 8, 9])
 DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 #: A feature with so large a loading is credited alone, as in the paper.
 DOMINANT = 0.95
-_SECONDS_PER_VALUE = 2e-8  # A rough figure for one core, used only in a message.
 _BYTES_PER_PAIR = 200  # Its features, loadings, score and p-value, with their working copies.
 
 
@@ -54,7 +53,7 @@ def check_cost(n_candidates: int, n_samples: int, max_values: float) -> None:
     n_pairs = n_candidates * (n_candidates - 1) // 2
     each = len(DIRECTIONS) * n_samples
     if n_pairs * each > max_values:
-        seconds = n_pairs * each * _SECONDS_PER_VALUE
+        seconds = n_pairs * each * SECONDS_PER_VALUE["COSCI"]
         unit, size = ("hours", 3600) if seconds > 7200 else ("minute(s)", 60)
         fitting = int((1 + np.sqrt(1 + 8 * max_values / each)) / 2)
         raise InputError(
@@ -132,12 +131,14 @@ def score_pairs(
         _prepare, matrix.subset(features=candidates), candidates, seed, standardize
     )
     n_pairs = len(rows) * (len(rows) - 1) // 2
+    each = len(DIRECTIONS) * matrix.shape[0]
+    engine = engine.for_job(matrix, n_pairs * each * SECONDS_PER_VALUE["COSCI"])
     scores, best, dips = engine.map_ranges(
         _score_pairs,
         range(n_pairs),
         rows,
         plateau[candidates],
-        values_each=2 * len(DIRECTIONS) * matrix.shape[0],
+        values_each=2 * each,
         label="Scoring pairs",
     )
     return Pairs(candidates[_members(np.arange(n_pairs))], DIRECTIONS[best], scores), dips

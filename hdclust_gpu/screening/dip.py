@@ -154,17 +154,17 @@ def dip_test(
     X : array-like of shape (n_samples, n_features) or (n_samples,)
         Dense or sparse data, or one vector.
     ties : {"keep", "spread"}, default="keep"
-        With "keep" a repeated value is an atom, so counts and rounded data are rejected far
-        too often. "spread" first turns each repeated value into uniform draws between the
-        midpoints to its neighbours.
+        With "keep" a repeated value is an atom, so counts and rounded data are rejected far too
+        often; a warning says when that has happened. "spread" first turns each repeated value into
+        uniform draws between the midpoints to its neighbours.
     backend : {"auto", "cpu", "gpu"}, default="auto"
-        Where to compute.
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
     n_jobs : int, default=-1
-        Threads; -1 is every core.
+        Threads; -1 is every core. The result does not depend on it.
     random_state : int, Generator or None, default=None
         Seeds the spreading. None is a fixed seed, so that the result repeats.
     progress : bool or "auto", default="auto"
-        Whether long work shows a bar.
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Returns
     -------
@@ -172,10 +172,23 @@ def dip_test(
         ``statistic`` and ``pvalue``. P-values come from a table of simulated uniform samples;
         below 0.0005 they are extrapolated, and good for ranking and for their order of size.
 
+    See Also
+    --------
+    DipScreen : Selects features with more than one mode.
+    cut_points : Where SCAMP would cut one vector.
+    cosci_scores : The largest merge of convex clustering, per feature.
+
+    References
+    ----------
+    .. [1] J. A. Hartigan and P. M. Hartigan (1985). The dip test of unimodality. Annals of
+       Statistics 13, 70-84.
+
     Examples
     --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
     >>> x = np.random.default_rng(0).normal(np.repeat([0, 5], 100))
-    >>> dip_test(x).pvalue < 0.001
+    >>> hd.dip_test(x).pvalue < 0.001
     True
     """
     column = as_column(X)

@@ -23,7 +23,7 @@ from hdclust_gpu.backend import (
 )
 from hdclust_gpu.backend.kernels.ks import ks_scan
 from hdclust_gpu.errors import InputError, check_choice, check_flag, check_number, warn
-from hdclust_gpu.screening.selection import Selection, keep_all
+from hdclust_gpu.screening.selection import SECONDS_PER_VALUE, Selection, keep_all
 from hdclust_gpu.tables import read_table
 
 _TAIL = 1.0  # The last stretch of normal scores, whose slope continues beyond the table.
@@ -54,6 +54,7 @@ def _ks_block(backend: Backend, block: FeatureBlock) -> Array:
 
 def score_ks(matrix: Matrix, engine: Engine) -> np.ndarray:
     """Return equation 1.6. The paper prints the divisor n - 1, but n reproduces its tables."""
+    engine = engine.for_job(matrix, SECONDS_PER_VALUE["KS"] * matrix.n_stored)
     return engine.map_features(_ks_block, matrix, packed=True, label="KS scores")
 
 
@@ -64,17 +65,40 @@ def ks_scores(
 
     Parameters
     ----------
-    X : matrix of shape (n_samples, n_features)
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-        Threads; -1 is every core.
-    progress : "auto" or bool
+    X : array-like of shape (n_samples, n_features)
+        Dense or sparse data, a DataFrame, an AnnData, or a CuPy or Dask array.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Returns
     -------
     ndarray of shape (n_features,)
         sqrt(n) times the largest gap between the feature's empirical distribution and the
         normal with its mean and standard deviation (divisor n). Constant features score 0.
+
+    See Also
+    --------
+    KSScreen : Selects the features that look least normal.
+    cosci_scores : The largest merge of convex clustering, per feature.
+    dip_test : A test for more than one mode, per feature.
+
+    References
+    ----------
+    .. [1] J. Jin and W. Wang (2016). Influential features PCA for high dimensional clustering.
+       Annals of Statistics 44, 2323-2359.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(1000, 50))
+    >>> X[:300, 7] += 6
+    >>> int(hd.ks_scores(X).argmax())
+    7
     """
     matrix = as_matrix(X)
     return score_ks(matrix, open_engine(backend, n_jobs, progress))

@@ -7,6 +7,9 @@ import numpy as np
 
 from hdclust_gpu.errors import warn
 
+#: Roughly what one core takes to score a value, by which "auto" decides on a GPU.
+SECONDS_PER_VALUE = {"KS": 1e-8, "COSCI": 2e-8, "dip": 3e-8}
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:

@@ -74,33 +74,39 @@ class COSCI(_Selector):
 
     Parameters
     ----------
-    threshold : {"empirical", "simulated", "fdr"} or float
+    threshold : {"empirical", "simulated", "fdr"} or float, default="empirical"
         "empirical" fits a null to the lowest scores and keeps those that stand out; with fewer
         than 20 features it warns and becomes "simulated". That is the least score which under
         1% of Gaussian features reach. "fdr" is Benjamini and Hochberg's rule on `pvalues_`.
         A number from 0 to 0.5 is the least score to keep.
-    null_share : float
+    null_share : float, default=0.9
         The share of the features, at least 0.5, that the empirical rule takes for noise.
-    pairs : bool
+    pairs : bool, default=False
         Also score 20 directions in the plane of each two standardised features. A direction
         credits both, or one alone if its loading is at least 0.95.
-    ties : {"spread", "keep"}
+    ties : {"spread", "keep"}, default="spread"
         Repeated values are spread at random between the midpoints to their neighbours, or
         start as one cluster, so that on counts a frequent value passes for a cluster. After
         spreading, a feature in which one value fills 5% of the samples must also pass
         the dip test, unless `threshold` is a number.
-    fdr : float
+    fdr : float, default=0.05
         The false discovery rate of the "fdr" rule, and of that dip test under "empirical".
     candidates : sequence of int, of str or of bool, optional
         The features whose pairs are searched: positions, names or a mask. All by default.
-    max_pair_values : float
+    max_pair_values : float, default=1e10
         A search is refused if 8 x n_samples x n_pairs is larger.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-        Threads; -1 is every core.
-    random_state : int, generator or None
+    published : bool, default=False
+        Follow the paper alone. Ties are then kept, whatever `ties` says; the empirical rule may
+        select below the median score and is never overruled; and pairs are formed of the features
+        in their own units and held to the threshold of single features. "fdr" is refused.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, Generator or None, default=None
         Seeds the spreading. None is a fixed seed.
-    progress : "auto" or bool
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -115,11 +121,24 @@ class COSCI(_Selector):
         With `pairs`: those selected jointly, best first, in the columns first and second
         (positions), score, first_loading and second_loading.
 
+    See Also
+    --------
+    cosci_scores : The largest merge of convex clustering, per feature.
+    DipScreen : Selects features with more than one mode.
+    KSScreen : Selects the features that look least normal.
+
+    References
+    ----------
+    .. [1] T. Banerjee, G. Mukherjee and P. Radchenko (2017). Feature screening in large scale
+       cluster analysis. Journal of Multivariate Analysis 161, 191-212.
+
     Examples
     --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
     >>> X = np.random.default_rng(0).normal(size=(2000, 50))
     >>> X[:1000, 7] += 5
-    >>> COSCI("fdr").fit(X).get_support(indices=True)
+    >>> hd.COSCI("fdr").fit(X).get_support(indices=True)
     array([7])
     """
 
@@ -167,15 +186,20 @@ class KSScreen(_Selector):
 
     Parameters
     ----------
-    threshold : "hc" or float
+    threshold : "hc" or float, default="hc"
         Higher Criticism, or the least raw KS score to keep. Higher Criticism is a ranking rule,
         not a test: it keeps some features of pure noise too.
-    normalize : {"mean", "median", "lower-half", None}
+    normalize : {"mean", "median", "lower-half", None}, default="mean"
         How the scores are matched to their null, as in `IFPCA`.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-        Threads; -1 is every core.
-    progress : "auto" or bool
+    published : bool, default=False
+        The defaults are the paper's. True also raises an error where Higher Criticism finds no
+        threshold, instead of keeping all features.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -186,6 +210,27 @@ class KSScreen(_Selector):
     support_ : ndarray of bool, shape (n_features,)
     threshold_ : float
         No selected feature scores less.
+
+    See Also
+    --------
+    ks_scores : The distance from a normal distribution, per feature.
+    IFPCA : Screens features and makes a given number of clusters.
+    COSCI : Selects features by their largest merge.
+    DipScreen : Selects features with more than one mode.
+
+    References
+    ----------
+    .. [1] J. Jin and W. Wang (2016). Influential features PCA for high dimensional clustering.
+       Annals of Statistics 44, 2323-2359.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(200, 500))
+    >>> X[:60, :10] += 5
+    >>> bool(hd.KSScreen().fit(X).get_support()[:10].all())
+    True
     """
 
     def __init__(
@@ -214,16 +259,18 @@ class DipScreen(_Selector):
 
     Parameters
     ----------
-    fdr : float
+    fdr : float, default=0.05
         The level of Benjamini and Hochberg's rule. Constant features are not counted.
-    ties : {"spread", "keep"}
+    ties : {"spread", "keep"}, default="spread"
         As in `dip_test`. With "keep", counts and rounded data are selected far too often.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-        Threads; -1 is every core.
-    random_state : int, generator or None
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, Generator or None, default=None
         Seeds the spreading. None is a fixed seed.
-    progress : "auto" or bool
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -232,6 +279,26 @@ class DipScreen(_Selector):
     support_ : ndarray of bool, shape (n_features,)
     threshold_ : float
         The least dip selected; infinite if none is.
+
+    See Also
+    --------
+    dip_test : A test for more than one mode, per feature.
+    COSCI : Selects features by their largest merge.
+    KSScreen : Selects the features that look least normal.
+
+    References
+    ----------
+    .. [1] J. A. Hartigan and P. M. Hartigan (1985). The dip test of unimodality. Annals of
+       Statistics 13, 70-84.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(1000, 50))
+    >>> X[:300, 7] += 6
+    >>> hd.DipScreen().fit(X).get_support(indices=True)
+    array([7])
     """
 
     def __init__(

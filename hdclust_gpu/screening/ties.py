@@ -13,6 +13,7 @@ from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.sort import sort_and_rescale
 from hdclust_gpu.backend.kernels.spread import LONG_RUN, score_outlines, spread_ties
 from hdclust_gpu.errors import check_choice, warn
+from hdclust_gpu.screening.selection import SECONDS_PER_VALUE
 
 TIES = ("keep", "spread")
 #: A feature has a plateau if one value fills this share of its samples, and at least five.
@@ -83,6 +84,7 @@ def score_spread(matrix: Matrix, engine: Engine, score: str, seed: int | None) -
     """Give each feature its "COSCI" or "dip" score. With no `seed`, ties are kept."""
     if matrix.sparse:
         engine = engine.on_host()  # Outlines are drawn there.
+    engine = engine.for_job(matrix, SECONDS_PER_VALUE[score] * matrix.n_stored)
     scores, plateau, dips, two_valued = engine.map_features(
         _score_block, matrix, score == "COSCI", seed, packed=True, label=f"Computing {score} scores"
     )

@@ -16,8 +16,9 @@ from hdclust_gpu.backend import (
 )
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.labels import encode_labels, per_sample
+from hdclust_gpu.significance.gaussian_null import simulation_seconds
 from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
-from hdclust_gpu.significance.shc import SigClustTest, TestedTree, TreeOptions
+from hdclust_gpu.significance.shc import MAX_TESTED, SigClustTest, TestedTree, TreeOptions
 from hdclust_gpu.significance.tree import Tree, check_testable
 
 _N_STARTS = 4  # As many as the 2-means that splits the replicates has.
@@ -109,6 +110,8 @@ def audit_codes(
 ) -> TestedTree:
     """Join the clusters 0..K-1 into a tree by their means, and `merge` below each failed split."""
     check_testable(codes.max() + 1)
+    each = simulation_seconds(min(len(codes), MAX_TESTED), matrix.shape[1], options.n_sim)
+    engine = engine.for_job(matrix, each * np.log2(codes.max() + 1))
     children = join_by_means(profiles or cluster_profiles(matrix, codes, engine))
     return SigClustTest(matrix, engine, options, seed).walk(Tree(children, codes), merge=merge)
 
@@ -142,6 +145,8 @@ def audit_clusters(
         The chance of keeping any split within one Gaussian group.
     covariance, n_sim
         As in `sigclust`. Simulation stops early once a verdict is clear.
+    published : bool
+        As in `SHC`.
     backend : {"auto", "cpu", "gpu"}
     n_jobs : int
     random_state : int, generator or None

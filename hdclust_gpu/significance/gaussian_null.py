@@ -18,6 +18,11 @@ _SHORTFALL = 0.75  # Standard errors; the spread of the replicates makes up for 
 _INDEX_ROUNDING = 1e-6  # Replicates are float32; one this close to the data counts against it.
 
 
+def simulation_seconds(n_samples: int, n_features: int, n_sim: int) -> float:
+    """Return roughly what replicates take on one core, by which "auto" decides on a GPU."""
+    return 5e-9 * n_samples * min(n_features, 1.5 * n_samples) * n_sim
+
+
 def guarded_floor(
     threshold: Callable[[np.ndarray, float], np.ndarray | None],
     sample: np.ndarray,

@@ -259,22 +259,32 @@ class SHC(ClusterMixin, Estimator):
 
     Parameters
     ----------
-    alpha : float
+    alpha : float, default=0.05
         Family-wise error rate: the chance of any split within one Gaussian group.
-    linkage : str
+    linkage : str, default="ward"
         A method of `scipy.cluster.hierarchy.linkage`.
-    metric : str or callable
+    metric : str or callable, default="euclidean"
         A metric of `scipy.spatial.distance.pdist`. With "euclidean" the replicates are split by
         the same linkage. Other metrics depend on the axes, which the null does not keep, so
         their replicates are split by 2-means, which is conservative.
-    covariance, n_sim
-        As in `sigclust`. Simulation stops early once a verdict is clear.
-    min_size : int
+    covariance : {"soft", "hard", "sample"}, default="soft"
+        How the eigenvalues of each node's null are estimated, as in `sigclust`.
+    n_sim : int, default=1000
+        Replicates at each node. Simulation stops early once a verdict is clear.
+    min_size : int, default=10
         The least number of samples in a node that is tested.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-    random_state : int, generator or None
-    progress : "auto" or bool
+    published : bool, default=False
+        Follow the paper alone: the null of ``sigclust(published=True)``, all samples and all
+        replicates at every node, and replicates split by the same linkage and metric. The p-value
+        of the normal fit then decides, as in the authors' package.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, generator or None, default=None
+        Seeds the replicates and the subsamples of nodes above 1,000 samples.
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -286,6 +296,28 @@ class SHC(ClusterMixin, Estimator):
         `verdict` ("significant", "not significant", "too small" or "not tested"), `statistic`,
         `pvalue`, `cutoff`, `pvalue_adjusted` (to compare with `alpha`), `pvalue_empirical`,
         `pvalue_normal`, `decided_by` (which of those two is `pvalue`) and `n_tested`.
+
+    See Also
+    --------
+    sigclust : Tests one split against a Gaussian.
+    audit_clusters : Tests clusters that were made elsewhere.
+    discover : Finds clusters and their number, with a test that allows for choosing features.
+
+    References
+    ----------
+    .. [1] P. K. Kimes, Y. Liu, D. N. Hayes and J. S. Marron (2017). Statistical significance for
+       hierarchical clustering. Biometrics 73, 811-821.
+    .. [2] H. Huang, Y. Liu, M. Yuan and J. S. Marron (2015). Statistical significance of clustering
+       using soft thresholding. Journal of Computational and Graphical Statistics 24, 975-993.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(60, 300))
+    >>> X[:20, :30] += 5
+    >>> np.bincount(hd.SHC(n_sim=100, random_state=0).fit_predict(X))
+    array([40, 20])
     """
 
     def __init__(

@@ -37,6 +37,7 @@ from hdclust_gpu.significance.gaussian_null import (
     empirical_pvalue,
     guarded_floor,
     normal_pvalue,
+    simulation_seconds,
 )
 
 ESTIMATES = ("soft", "hard", "sample")
@@ -242,33 +243,67 @@ def sigclust(
 
     Parameters
     ----------
-    X : matrix of shape (n_samples, n_features)
+    X : array-like of shape (n_samples, n_features)
+        Dense or sparse data, a DataFrame, an AnnData, or a CuPy or Dask array.
     labels : sequence of two distinct values, optional
         The split to test: also a Series, matched by name, or a column of an AnnData's `obs`.
         By default it is found with the optimiser that splits the replicates.
-    covariance : {"soft", "hard", "sample"} or array of shape (n_features,)
+    covariance : {"soft", "hard", "sample"} or array of shape (n_features,), default="soft"
         How the null's eigenvalues are estimated, or the eigenvalues themselves. "hard" rejects
         too often when one direction dominates; "sample" is the most conservative.
-    n_sim : int
+    n_sim : int, default=1000
         Gaussian replicates.
-    center : bool
+    center : bool, default=True
         Centre each feature before estimating the noise level. Without it, differences between
-        feature means count as noise and single Gaussians are rejected. False gives the
-        published estimate, which also lacks the guard against a floor that is too high.
-    weight : float from 0 to 0.5
+        feature means count as noise and single Gaussians are rejected.
+    weight : float from 0 to 0.5, default=0
         Divides each side's sums of squares by this power of its size, which gives a rare
         cluster a say (Keefe and Marron 2025). At 0.5, heavy tails pass for a rare cluster.
-    optimizer : {"batched", "kmeans"}
+    optimizer : {"batched", "kmeans"}, default="batched"
         The package's own 2-means kernel, or one k-means fit per replicate by scikit-learn or,
         on a GPU, cuML. The latter is far slower.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-    random_state : int, generator or None
-    progress : "auto" or bool
+    guard : bool, optional
+        Lower the floor of "soft" where it leaves the first eigenvalue too small a share of the
+        variance, which would reject one long Gaussian. By default it follows `center`.
+    published : bool, default=False
+        Estimate the null as the paper does: no centring and no guard, whatever those two say, and
+        with constant features counted. The p-value still counts the data among the replicates.
+    backend : {"auto", "cpu", "gpu"}, default="auto"
+        Where to compute. "auto" takes a GPU for data that is on one, or for work that gains.
+    n_jobs : int, default=-1
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, generator or None, default=None
+        Seeds the replicates.
+    progress : bool or "auto", default="auto"
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Returns
     -------
     SigClustResult
+
+    See Also
+    --------
+    SHC : Tests every split of a hierarchical tree.
+    audit_clusters : Tests clusters that were made elsewhere.
+    discover : Finds clusters and their number, with a test that allows for choosing features.
+
+    References
+    ----------
+    .. [1] H. Huang, Y. Liu, M. Yuan and J. S. Marron (2015). Statistical significance of clustering
+       using soft thresholding. Journal of Computational and Graphical Statistics 24, 975-993.
+    .. [2] T. H. Keefe and J. S. Marron (2025). Powerful significance testing for unbalanced
+       clusters. arXiv:2308.13079.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hdclust_gpu as hd
+    >>> X = np.random.default_rng(0).normal(size=(60, 300))
+    >>> X[:20, :30] += 5
+    >>> hd.sigclust(X, n_sim=99, random_state=0).pvalue
+    0.01
+    >>> hd.sigclust(X[20:], n_sim=99, random_state=0).pvalue > 0.05
+    True
     """
     matrix = as_matrix(X)
     n_samples, n_features = matrix.shape
@@ -283,6 +318,7 @@ def sigclust(
     sides = None if labels is None else _two_groups(labels, X, matrix)
     seed = resolve_seed(random_state)
     engine = open_engine(backend, n_jobs, progress)
+    engine = engine.for_job(matrix, simulation_seconds(n_samples, n_features, n_sim))
 
     place, centred, spectrum = centre_and_estimate(matrix, covariance, engine, **flags)
     if not spectrum.eigenvalues.any():

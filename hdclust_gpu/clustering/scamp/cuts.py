@@ -221,9 +221,22 @@ def cut_points(
         The cuts, rising; empty if `x` has one mode. Each is the largest value of the group
         below it, so ``np.searchsorted(cuts, x)`` numbers the groups.
 
+    See Also
+    --------
+    SCAMP : Finds and names clusters by cutting single features.
+    dip_test : A test for more than one mode, per feature.
+
+    References
+    ----------
+    .. [1] E. Greene, G. Finak and R. Gottardo (2018). Selective clustering annotated using modes of
+       projections. arXiv:1807.10328.
+    .. [2] P. L. Davies and A. Kovac (2004). Densities, spectral densities and modality. Annals of
+       Statistics 32, 1093-1136.
+
     Examples
     --------
-    >>> cut_points([1, 2, 3, 11, 12, 13], n_groups=2)
+    >>> import hdclust_gpu as hd
+    >>> hd.cut_points([1, 2, 3, 11, 12, 13], n_groups=2)
     array([3.])
     """
     check_number("alpha", alpha, 0, 1)

@@ -289,6 +289,10 @@ class SCAMP(ClusterMixin, Estimator):
         has a majority, and labels it -1 where none has a fifth of the votes.
     search : {"random", "exhaustive"}, default="random"
         "exhaustive" grows every tree, which is possible for a few features only.
+    published : bool, default=False
+        Where the paper and its authors' package differ, follow the paper: the 2-dip and 3-dip count
+        modes below 400 values instead of up to 500, and every antimode of the taut string is cut,
+        at its mean instead of its middle rank.
     backend : {"auto", "cpu", "gpu"}, default="auto"
         Where whole features are sorted and tested. Trees always grow on the CPU.
     n_jobs : int, default=-1
@@ -296,7 +300,7 @@ class SCAMP(ClusterMixin, Estimator):
     random_state : int, Generator or None, default=None
         Seeds the noise and the search.
     progress : bool or "auto", default="auto"
-        Whether long work shows a bar.
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -318,10 +322,24 @@ class SCAMP(ClusterMixin, Estimator):
     feature_names_in_ : ndarray of str
         Set when `X` has string column names.
 
+    See Also
+    --------
+    cut_points : Where SCAMP would cut one vector.
+    DipScreen : Selects features with more than one mode.
+    ISSPC : Tight clusters and noise, in many samples.
+
+    References
+    ----------
+    .. [1] E. Greene, G. Finak and R. Gottardo (2018). Selective clustering annotated using modes of
+       projections. arXiv:1807.10328.
+    .. [2] P. L. Davies and A. Kovac (2004). Densities, spectral densities and modality. Annals of
+       Statistics 32, 1093-1136.
+
     Examples
     --------
+    >>> import hdclust_gpu as hd
     >>> from sklearn.datasets import load_iris
-    >>> model = SCAMP(n_iter=100, random_state=0).fit(load_iris(as_frame=True).data)
+    >>> model = hd.SCAMP(n_iter=100, random_state=0).fit(load_iris(as_frame=True).data)
     >>> sorted(model.cluster_names_)[2]
     'petal length (cm) lowest, petal width (cm) lowest'
     """

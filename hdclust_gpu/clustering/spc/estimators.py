@@ -62,14 +62,18 @@ class SPC(_PathEstimator):
         Measure distances in each feature's standard deviations.
     assign_noise : bool, default=False
         Give each noise sample the label of the nearest cluster mean.
+    published : bool, default=False
+        Choose as the second paper does: the first solution with the most clusters, less those that
+        fail the test of variances. That finds the cores of clusters only. Extreme samples are not
+        set aside, and rounded data gets no floor under its variances.
     backend : {"auto", "cpu", "gpu"}, default="auto"
         Where samples are assigned. The path is always computed on one CPU thread.
     n_jobs : int, default=-1
-        Threads; -1 is all cores.
-    random_state : None
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : None, default=None
         Accepted for uniformity. The labels do not depend on it.
     progress : bool or "auto", default="auto"
-        Whether to show a bar.
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -83,6 +87,18 @@ class SPC(_PathEstimator):
         In the units of `X`, and without the noise.
     path_ : SolutionPath
         Every solution: `labels`, `n_fused`, `penalties`, `concavities`, `scores` and `chosen`.
+
+    See Also
+    --------
+    ISSPC : Tight clusters and noise, in many samples.
+    SCAMP : Finds and names clusters by cutting single features.
+
+    References
+    ----------
+    .. [1] Y. Marchetti and Q. Zhou (2014). Solution path clustering with adaptive concave penalty.
+       arXiv:1404.6289.
+    .. [2] Y. Marchetti and Q. Zhou (2016). Iterative subsampling in solution path clustering of
+       noisy big data. Statistics and Its Interface 9, 415-431.
 
     Examples
     --------
@@ -136,9 +152,9 @@ class ISSPC(_PathEstimator):
     Parameters
     ----------
     subsample_size : int, optional
-        Samples per round (the paper's nu); about ten should come from the smallest cluster.
-        By default 2 sqrt(n_samples). With `refine` that is at least 200, and doubles up to
-        1,000 after a vain round on data that is mostly noise.
+        Samples per round (the paper's nu); about ten should come from the smallest cluster. By
+        default 2 sqrt(n_samples). With `refine` that is at least 200, and doubles up to 1,000 when
+        a round finds nothing new while most samples are still noise.
     omega : float, default=0.1
         As in `SPC`, for the first round. Later rounds use 0.1.
     noise_size : int, default=3
@@ -154,22 +170,26 @@ class ISSPC(_PathEstimator):
         The share of each feature's values, half at either end, that the estimates of the
         sequential assignment leave out (alpha). At most 0.5.
     refine : bool, default=True
-        Regrow, split and merge the clusters after each round, and drop those that
-        independent features would explain. False is the published algorithm.
+        Regrow, split and merge the clusters after each round, and drop those that independent
+        features would explain. None of that is in the paper.
     covariance : {"diagonal", "full"}, default="diagonal"
         "full" ends with passes that model correlation within clusters. Needs `refine`.
     standardize : bool, default=False
         Measure distances in each feature's standard deviations.
     assign_noise : bool, default=False
         Give each noise sample the label of the nearest cluster mean.
+    published : bool, default=False
+        Run the paper's Algorithm 1 alone: no refining, whatever `refine` says; samples assigned one
+        at a time instead of in blocks; no extreme sample set aside; no floor for rounded data; and
+        no limit on the rounds. With `trim` this is slow.
     backend : {"auto", "cpu", "gpu"}, default="auto"
         Where samples are assigned.
     n_jobs : int, default=-1
-        Threads; -1 is all cores. They do not change the labels.
-    random_state : int, numpy.random.Generator or None, default=None
+        Threads; -1 is every core. The result does not depend on it.
+    random_state : int, Generator or None, default=None
         Seeds the subsamples and the order of assignment.
     progress : bool or "auto", default="auto"
-        Whether to show a bar.
+        Whether long work shows a bar; "auto" does so in a terminal or notebook.
 
     Attributes
     ----------
@@ -181,6 +201,16 @@ class ISSPC(_PathEstimator):
         May be 0.
     means_, variances_ : ndarray of shape (n_clusters_, n_features)
         In the units of `X`, untrimmed and without the noise.
+
+    See Also
+    --------
+    SPC : Tight clusters and noise, from a whole path of solutions.
+    SCAMP : Finds and names clusters by cutting single features.
+
+    References
+    ----------
+    .. [1] Y. Marchetti and Q. Zhou (2016). Iterative subsampling in solution path clustering of
+       noisy big data. Statistics and Its Interface 9, 415-431.
 
     Examples
     --------
