@@ -59,8 +59,9 @@ def picked(block: Block, rows: Positions, columns: Positions) -> Block:
         )
         if isinstance(across, np.ndarray) and xp is np and block.flags.c_contiguous and whole:
             return block[down].take(across, axis=1)
-        crossed = isinstance(down, np.ndarray) and isinstance(across, np.ndarray)
-        return block[np.ix_(down, across) if crossed else (down, across)]
+        if isinstance(down, np.ndarray) and isinstance(across, np.ndarray):
+            return block[np.ix_(down, across)]
+        return block[down, across]
     if columns is None:
         return block if rows is None else pick_entries(block, xp.asarray(rows), None, block.width)
     if (np.diff(columns) <= 0).any():
