@@ -25,9 +25,14 @@ def left_out_scores(basis: np.ndarray, sides: np.ndarray) -> np.ndarray:
 def discriminant(points: np.ndarray, side: np.ndarray) -> np.ndarray:
     """Return scores along the ridge discriminant of `side`, each fitted without its sample."""
     rank = max(1, len(points) // SAMPLES_PER_COMPONENT)
-    view = view_of("", points, np.empty((points.shape[1], 0)), rank)
+    view = view_of(points, rank)
     shrunk = view.sizes / np.sqrt(view.sizes**2 + _RIDGE * view.sizes[0] ** 2)
     return left_out_scores(view.basis * shrunk[:, None], side[None])[0]
+
+
+def _quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
+    """As `numpy.quantile`, which takes ten times as long on a short vector."""
+    return np.interp(shares, np.linspace(0, 1, len(values)), np.sort(values))
 
 
 def separation(scores: np.ndarray, side: np.ndarray) -> float:
@@ -35,7 +40,7 @@ def separation(scores: np.ndarray, side: np.ndarray) -> float:
 
     The halves of one Gaussian lie 2.3 apart, and those of a flat stretch 2.9.
     """
-    high, low = (np.quantile(scores[each], [0.16, 0.5, 0.84]) for each in (side, ~side))
+    high, low = (_quantiles(scores[each], [0.16, 0.5, 0.84]) for each in (side, ~side))
     gap, spread = max(high[1] - low[1], 0.0), (high[2] - high[0] + low[2] - low[0]) / 4
     return float(gap / max(spread, 1e-3 * gap, 1e-300))
 

@@ -20,7 +20,7 @@ from hdclust_gpu.clustering.hierarchy.views import SINGLE
 #: A flat stretch that is cut at its thinnest gives 3.3, give or take 0.3.
 _CONNECTED = 3.9
 _VALLEY = 3.0  # The evidence for a p-value of 0.05.
-_APART = 6.0  # In the coordinates of all samples; such a pair needs no closer look.
+_APART = 5.0  # In the coordinates of all samples; such a pair needs no closer look.
 #: Of each group, those nearest to the contact: short enough to be straight, and too many to be
 #: filled by a bridge of doublets.
 _SHARE, _FEWEST = 1 / 3, 20

@@ -1,5 +1,7 @@
 """Partitions of neighbour graphs by modularity, and how far several of them agree."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -58,29 +60,58 @@ def _move(
                 length += 1
 
 
+@jit
+def _contract(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    order: np.ndarray,
+    out: "Graph",
+) -> None:
+    """Write the graph of the communities into `out`. `order` sorts the nodes by their `labels`."""
+    places, count = np.full(len(labels), -1), 0
+    for node in order:
+        for edge in range(starts[node], starts[node + 1]):
+            label = labels[targets[edge]]
+            if places[label] < out.starts[labels[node]]:
+                places[label], out.targets[count], out.weights[count] = count, label, 0.0
+                count += 1
+            out.weights[places[label]] += weights[edge]
+        out.starts[labels[node] + 1] = count
+
+
+class Graph(NamedTuple):
+    """A symmetric weighted graph, as compressed rows."""
+
+    starts: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+
 def indicators(labels: np.ndarray, count: int | None = None) -> sparse.csr_array:
     """Return samples x labels, with a 1 for each sample's label."""
     n, count = len(labels), count or int(labels.max()) + 1
     return sparse.csr_array((np.ones(n), labels, np.arange(n + 1)), shape=(n, count))
 
 
-def communities(graph: sparse.csr_array, resolution: float, rng: np.random.Generator) -> np.ndarray:
+def communities(graph: Graph, resolution: float, rng: np.random.Generator) -> np.ndarray:
     """Return a partition of high modularity (Blondel et al. 2008), refined on the way back down."""
-    degrees = graph.sum(axis=1)
-    arrays = graph.indptr.astype(np.int64), graph.indices.astype(np.int64), graph.data, degrees
+    degrees = np.add.reduceat(graph.weights[: graph.starts[-1]], graph.starts[:-1])
 
     def improved(labels: np.ndarray) -> np.ndarray:
-        _move(*arrays, resolution / degrees.sum(), rng.permutation(len(labels)), labels)
-        return np.unique(labels, return_inverse=True)[1]
+        _move(*graph, degrees, resolution / degrees.sum(), rng.permutation(len(labels)), labels)
+        return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
 
     labels = improved(np.arange(len(degrees)))
     if labels.max() + 1 == len(labels):
         return labels
-    members = indicators(labels)
-    return improved(communities(members.T.tocsr() @ (graph @ members), resolution, rng)[labels])
+    coarse = Graph(np.zeros(labels.max() + 2, np.int64), *map(np.empty_like, graph[1:]))
+    _contract(*graph, labels, np.argsort(labels, kind="stable"), coarse)
+    return improved(communities(coarse, resolution, rng)[labels])
 
 
-def neighbour_graph(backend: Backend, points: np.ndarray) -> sparse.csr_array:
+def neighbour_graph(backend: Backend, points: np.ndarray) -> Graph:
     """Join each point to its neighbours, by the Jaccard index of their neighbourhoods."""
     n = len(points)
     found = nearest(backend, points, int(np.clip(n // 6, *_NEIGHBOURS)))
@@ -89,10 +120,9 @@ def neighbour_graph(backend: Backend, points: np.ndarray) -> sparse.csr_array:
     # Among many copies of one sample, two neighbours may share none.
     weights = np.maximum(shared, 1) / (2 * count - shared)
     weights[neighbours == np.arange(n)[:, None]] = 1e-9
-    graph = sparse.csr_array(
-        (weights.ravel(), neighbours.ravel(), count * np.arange(n + 1)), (n, n)
-    )
-    return graph + graph.T
+    out = sparse.csr_array((weights.ravel(), neighbours.ravel(), count * np.arange(n + 1)), (n, n))
+    both = out + out.T
+    return Graph(both.indptr.astype(np.int64), both.indices.astype(np.int32), both.data)
 
 
 def partitions(backend: Backend, item: tuple[int, np.ndarray], seed: int) -> np.ndarray:
@@ -103,8 +133,10 @@ def partitions(backend: Backend, item: tuple[int, np.ndarray], seed: int) -> np.
 
 def votes_of(labels: np.ndarray) -> np.ndarray:
     """Return a row per sample: the product of two is the share of partitions that join them."""
-    votes = sparse.hstack([indicators(row) for row in labels], dtype=np.float32)
-    return votes.toarray() / np.float32(np.sqrt(len(labels)))
+    ends = np.cumsum(labels.max(axis=1) + 1)
+    votes = np.zeros((labels.shape[1], ends[-1]), np.float32)
+    np.put_along_axis(votes, ends - 1 - labels.T, len(labels) ** -0.5, axis=1)
+    return votes
 
 
 def stability(left: np.ndarray, right: np.ndarray) -> float:

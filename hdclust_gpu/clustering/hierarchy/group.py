@@ -60,9 +60,10 @@ class Excerpt:
 def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the median variance of the features whose mean is like each feature's."""
     n_bins = int(np.clip(len(means) // _TREND_BIN_SIZE, 1, _TREND_BINS))
-    bins = np.array_split(np.argsort(means, kind="stable"), n_bins)
-    knots = np.array([[np.median(means[each]), np.median(variances[each])] for each in bins])
-    return np.maximum(np.interp(means, *knots.T), 1e-100)
+    order = np.argsort(means, kind="stable")
+    bins = order[np.linspace(0, len(order) - 1, len(order) - len(order) % n_bins).astype(int)]
+    knots = [np.median(each[bins].reshape(n_bins, -1), axis=1) for each in (means, variances)]
+    return np.maximum(np.interp(means, *knots), 1e-100)
 
 
 def _shape(data: Samples, n_samples: int) -> tuple[int, int]:

@@ -29,17 +29,17 @@ def cut_prices(n_samples: int) -> np.ndarray:
 
 
 @jit(fastmath={"reassoc"})  # Lets the sum use vector lanes.
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
+def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
+    total = np.float32(0.0)
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
 
 
-@jit
+@jit(fastmath={"contract"})
 def _project(basis: np.ndarray, direction: np.ndarray, scores: np.ndarray) -> None:
     """Scale `direction` to unit length, and fill `scores` along it."""
-    length = math.sqrt(_dot(direction, direction)) + 1e-300
+    length = math.sqrt(_dot(direction, direction)) + 1e-30
     scores[:] = 0.0
     for row in range(len(basis)):
         direction[row] /= length
@@ -48,14 +48,21 @@ def _project(basis: np.ndarray, direction: np.ndarray, scores: np.ndarray) -> No
             scores[i] += weight * component[i]
 
 
+@jit(fastmath={"nnan", "nsz", "reassoc"})  # Scores are finite.
+def _range(scores: np.ndarray) -> tuple[np.float32, np.float32]:
+    low = high = np.float32(0.0)
+    for i in range(len(scores)):
+        low = scores[i] if scores[i] < low else low
+        high = scores[i] if scores[i] > high else high
+    return low, high
+
+
 @jit
 def _coarse_cut(scores: np.ndarray, prices: np.ndarray, bins: np.ndarray) -> tuple[float, float]:
     """Return the cost and place of the best cut at a bin's edge, for centred unit `scores`."""
     n = len(scores)
-    low = high = 0.0
-    for value in scores:
-        low, high = min(low, value), max(high, value)
-    scale = (_BINS - 0.5) / (high - low + 1e-300)
+    low, high = _range(scores)
+    scale = np.float32((_BINS - 0.5) / (high - low + 1e-30))
     bins[:] = 0.0
     for value in scores:
         place = np.uint32((value - low) * scale)
@@ -73,12 +80,11 @@ def _coarse_cut(scores: np.ndarray, prices: np.ndarray, bins: np.ndarray) -> tup
 
 
 @jit
-def _climb(basis: np.ndarray, direction: np.ndarray, prices: np.ndarray, side: np.ndarray) -> float:
+def _climb(basis: np.ndarray, direction: np.ndarray, prices: np.ndarray, side: np.ndarray, scores: np.ndarray, bins: np.ndarray) -> float:
     """Alternate the best cut and the discriminant of its sides; return the cost reached.
 
     `direction` ends as the discriminant of the 0s and 1s in `side`, not scaled.
     """
-    scores, bins = np.empty(len(side)), np.empty((_BINS, 2))
     best = np.inf
     for _ in range(_MAX_STEPS):
         _project(basis, direction, scores)
@@ -109,23 +115,24 @@ def _best_climbs(
     deepens any chance valley. A sample's score without its own pull shows neither.
     """
     rank, n = basis.shape
-    direction, side = np.empty(rank), np.empty(n)
+    direction, side = np.empty(rank, np.float32), np.empty(n, np.float32)
+    along, bins = np.empty(n, np.float32), np.empty((_BINS, 2))
     for criterion in range(len(prices)):
         best = np.inf
         for start in range(len(starts)):
             for row in range(rank):
                 direction[row] = starts[start, row]
-            cost = _climb(basis, direction, prices[criterion], side)
+            cost = _climb(basis, direction, prices[criterion], side, along, bins)
             length = math.sqrt(_dot(direction, direction))
             if cost < best and length > 0.0:
                 best = cost
                 found, share = scores[criterion], _dot(side, side) / n
-                _project(basis, direction, found)
+                _project(basis, direction, along)
                 for row in range(rank):
                     directions[criterion, row] = direction[row]
                 for i in range(n):
                     pull = min(leverage[i], MAX_LEVERAGE)
-                    found[i] = (found[i] - pull * (side[i] - share) / length) / (1.0 - pull)
+                    found[i] = (along[i] - pull * (side[i] - share) / length) / (1.0 - pull)
 
 
 def ranks(n_components: int) -> list[int]:
@@ -147,7 +154,7 @@ def search(basis: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarra
     far = np.argsort(-leverage, kind="stable")[places]
     starts = np.concatenate([np.eye(rank), basis.T[far]])
     directions, scores = np.zeros((len(prices), rank)), np.zeros((len(prices), n))
-    _best_climbs(basis, starts, leverage, prices, directions, scores)
+    _best_climbs(basis.astype(np.float32, order="C"), starts, leverage, prices, directions, scores)
     return directions, scores
 
 

@@ -39,7 +39,7 @@ _TESTED = 400, 8  # Samples and components in the rotation test: plenty for part
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Coordinates of all samples in two views of them, and the samples that those were fitted on."""
+    """Coordinates of all samples in two views, and the samples that those were fitted on."""
 
     views: list[np.ndarray]
     fitted: np.ndarray
@@ -88,23 +88,21 @@ def vote(space: Space, engine: Engine, seed: int) -> np.ndarray:
     return votes_of(np.concatenate(list(found)))
 
 
-def gaussian_test(backend: Backend, item: tuple[list[np.ndarray], float, int]) -> np.ndarray:
-    """Test samples in several views against one Gaussian, at a cutoff and with a seed.
+def gaussian_test(backend: Backend, item: tuple[np.ndarray, float, int]) -> np.ndarray:
+    """Test points against one Gaussian, at a cutoff and with a seed.
 
     Returns the p-value, the data's lead and those of the replicates.
     """
     points, cutoff, seed = item
-    rank = max(1, min(_TESTED[1], len(points[0]) // MIN_SIZE))
-    views = [view_of("", each, np.empty((each.shape[1], 0)), rank) for each in points]
-    return np.hstack(rotation_test(backend, views, cutoff, seed))
+    rank = max(1, min(_TESTED[1], len(points) // MIN_SIZE))
+    return np.hstack(rotation_test(backend, [view_of(points, rank)], cutoff, seed))
 
 
-def draw_tested(
-    space: Space, samples: np.ndarray, batches: np.ndarray, seed: int
-) -> list[np.ndarray]:
+def draw_tested(space: Space, samples: np.ndarray, batches: np.ndarray, seed: int) -> np.ndarray:
     """Return the points of a cluster for `gaussian_test`, with each batch centred."""
     some = stream(seed).permutation(samples)[: _TESTED[0]]
-    return [view[some] - means_of(view[some], batches[some])[batches[some]] for view in space.views]
+    points = np.hstack([view[some] for view in space.views])
+    return points - means_of(points, batches[some])[batches[some]]
 
 
 def _agreed(votes: np.ndarray, rng: np.random.Generator, joined: float) -> np.ndarray:
@@ -239,7 +237,7 @@ def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarra
     widths = list(map(width, parts))
     while len(parts) < count:
         samples = parts[widest := widths.index(max(widths))]
-        scores = view_of("", points[samples], np.empty((points.shape[1], 0)), 1).basis[0]
+        scores = view_of(points[samples], 1).basis[0]
         low = np.clip(np.count_nonzero(scores < 0), 1, len(samples) - 1)
         parts[widest], new = np.split(samples[np.argsort(scores, kind="stable")], [low])
         labels[new], widths[widest] = len(parts), width(parts[widest])

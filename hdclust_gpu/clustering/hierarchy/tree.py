@@ -111,7 +111,7 @@ def _test_gaussians(
         splits[place] = Split(
             *(-1, (), (), (0, 0), "overlapping" if pvalue <= cutoff else "not significant"),
             *("rotation test against one Gaussian", -float(found[1]), pvalue, cutoff),
-            n_tested=len(points[0]),
+            n_tested=len(points),
             null_distribution=-null,
             details={"least_pvalue": 1 / (1 + len(null))},
         )

@@ -48,10 +48,10 @@ class View:
     def within(self, samples: np.ndarray, limit: int = _MAX_RANK) -> "View":
         """Return the leading components of some samples' coordinates."""
         rank = max(1, min(limit, len(samples) // SAMPLES_PER_COMPONENT))
-        return view_of(self.name, self.points[samples], self.sizes[:, None] * self.weights, rank)
+        return view_of(self.points[samples], rank, self.sizes[:, None] * self.weights, self.name)
 
 
-def view_of(name: str, points: np.ndarray, weights: np.ndarray, rank: int) -> View:
+def view_of(points: np.ndarray, rank: int, weights: np.ndarray | None = None, name: str = "") -> View:
     """Return up to `rank` components of `points`, whose columns have these `weights`."""
     points = points - points.mean(axis=0, dtype=float)
     squares, axes = np.linalg.eigh(points.T @ points)
@@ -59,13 +59,13 @@ def view_of(name: str, points: np.ndarray, weights: np.ndarray, rank: int) -> Vi
     sizes = np.sqrt(np.maximum(squares[::-1][:real], 1e-200))
     turn = (axes[:, ::-1][:, :real] / sizes).T
     basis = turn @ points.T
-    signs = np.where((basis**3).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    return View(name, signs * turn @ weights, signs * basis, sizes)
+    signs = np.where((basis * basis * basis).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
+    return View(name, signs * turn @ weights if weights is not None else signs * turn, signs * basis, sizes)
 
 
 def _along(backend: Backend, name: str, values: Array, weights: np.ndarray) -> View:
     points = backend.to_host(values @ backend.asarray(weights.T, np.float32))
-    return view_of(name, points, weights, len(weights))
+    return view_of(points, len(weights), weights, name)
 
 
 def principal_view(
