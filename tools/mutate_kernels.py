@@ -131,8 +131,10 @@ def main() -> None:
     tally: Counter[str] = Counter()
     for kernel, found in by_kernel.items():
         random.Random(f"{options.seed} {kernel}").shuffle(found)
-        for mutant in found if options.only else found[: options.each]:
-            tally[outcome := verdict(mutant)] += 1
+        n_left = len(found) if options.only else options.each
+        while found and n_left:
+            tally[outcome := verdict(mutant := found.pop(0))] += 1
+            n_left -= outcome != "invalid"  # It did not compile.
             print(f"{outcome:<9}{mutant.file}:{mutant.line}  {mutant.text.strip()}", flush=True)
     print(", ".join(f"{count} {outcome}" for outcome, count in tally.most_common()))
 

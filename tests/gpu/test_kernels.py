@@ -92,6 +92,14 @@ def test_cosci_merge_equals_the_definition(watched_gpu, n_zeros):
         assert_array_equal(on(watched_gpu, cosci_merge, rows, n_zeros), expected)
 
 
+def test_cosci_merge_weighs_zeros_that_lie_off_the_median(gpu):
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.normal(rng.uniform(-3, 3, (40, 1)), size=(40, 24)))
+    for n_zeros in (4, 12):
+        expected = [cosci_score(row, float) for row in with_zeros(rows, n_zeros)]
+        assert_array_equal(on(gpu, cosci_merge, rows, n_zeros), expected)
+
+
 @pytest.mark.parametrize("n", [513, 1022, 1023])  # Two warps; the last in shared memory; beyond.
 def test_cosci_merge_in_blocks_of_several_warps(watched_gpu, n):
     rows = features(n)[[0, 1, 3, 4]]
@@ -270,11 +278,16 @@ def test_assign_rows_equals_the_definition(watched_gpu, n_features):
 
 def test_cluster_sums_equals_sums_in_order(watched_gpu):
     rng = np.random.default_rng(0)
-    for n_rows, n_clusters, n_features in [(1, 1, 1), (33, 13, 33), (CHUNK_ROWS + 1, 3, 5)]:
+    for n_rows, n_clusters, n_features in [
+        (1, 1, 1),
+        (33, 13, 33),
+        (CHUNK_ROWS + 1, 3, 5),
+        (CHUNK_ROWS, 1, 1),
+    ]:
         data, rows = rng.normal(size=(50, n_features)), rng.integers(0, 50, n_rows)
         labels = rng.integers(-1, n_clusters, n_rows).astype(np.int32)
         origins = rng.normal(size=(n_clusters, n_features))
-        expected = np.zeros((1 + n_rows // CHUNK_ROWS, 2, n_clusters, n_features))
+        expected = np.zeros((math.ceil(n_rows / CHUNK_ROWS), 2, n_clusters, n_features))
         for place in np.flatnonzero(labels >= 0):
             difference = data[rows[place]] - origins[labels[place]]
             expected[place // CHUNK_ROWS, :, labels[place]] += difference, difference**2
