@@ -33,6 +33,9 @@ _USUAL_DIMENSIONS = 30
 _SAMPLES_PER_DIMENSION = 10
 _MARKERS_VARIANCE = 0.25  # Against the pool's, in which a few markers would drown.
 _MOST_AMBIGUOUS = 20_000  # Samples from which the variance of the gradient is estimated.
+# A clusterer also chooses among boundaries, and prefers those that chance has thinned. That adds
+# to the gradient's error; with this factor, k-means on one Gaussian keeps the level.
+_CHOICE = 3.0
 _CHUNK = 2**15
 _LEAST_GROUP = 3  # A smaller one cannot be placed with one of its samples left out.
 _LEAST_REFERENCE = 100  # Features, for their majority to stand for "no change".
@@ -219,7 +222,7 @@ def _test(
         # The mean gradient is an estimate too.
         each = some * (mixture - (some @ mixture)[:, None]) @ centres
         mean = weight * each.sum(axis=0) / n_samples
-        spread = weight * each.T @ each - n_samples * np.outer(mean, mean)
+        spread = _CHOICE * (weight * each.T @ each - n_samples * np.outer(mean, mean))
         variances[place] += np.maximum((covariances @ spread * covariances).sum(axis=1), 0)
     errors = np.sqrt(np.where(variances > 1e-6, variances, np.inf))
     if slopes is not None:
