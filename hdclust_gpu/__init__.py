@@ -24,7 +24,7 @@ _HOMES = {
     "KSScreen": "screening.selectors",
     "Result": "pipeline.result",
     "SigClustResult": "significance.sigclust",
-    "audit_clusters": "significance.audit",
+    "audit_clusters": "pipeline.audit",
     "cosci_scores": "screening.cosci",
     "cut_points": "clustering.scamp",
     "dip_test": "screening.dip",
@@ -48,6 +48,7 @@ if TYPE_CHECKING:  # A type checker sees these imports, and no `__getattr__` tha
     from hdclust_gpu.errors import InputError as InputError
     from hdclust_gpu.io import Dataset as Dataset
     from hdclust_gpu.io import read_matrix as read_matrix
+    from hdclust_gpu.pipeline.audit import audit_clusters as audit_clusters
     from hdclust_gpu.pipeline.discover import discover as discover
     from hdclust_gpu.pipeline.result import Result as Result
     from hdclust_gpu.pipeline.result import load_result as load_result
@@ -58,7 +59,6 @@ if TYPE_CHECKING:  # A type checker sees these imports, and no `__getattr__` tha
     from hdclust_gpu.screening.selectors import COSCI as COSCI
     from hdclust_gpu.screening.selectors import DipScreen as DipScreen
     from hdclust_gpu.screening.selectors import KSScreen as KSScreen
-    from hdclust_gpu.significance.audit import audit_clusters as audit_clusters
     from hdclust_gpu.significance.shc import SHC as SHC
     from hdclust_gpu.significance.sigclust import SigClustResult as SigClustResult
     from hdclust_gpu.significance.sigclust import sigclust as sigclust

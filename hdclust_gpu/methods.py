@@ -18,10 +18,15 @@ REFERENCES = {
     "Benjamini and Hochberg 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false "
     "discovery rate: a practical and powerful approach to multiple testing. Journal of the Royal "
     "Statistical Society B 57, 289-300.",
+    "Blondel et al. 2008": "Blondel VD, Guillaume JL, Lambiotte R, Lefebvre E (2008). Fast "
+    "unfolding of communities in large networks. Journal of Statistical Mechanics, P10008.",
     "Donoho and Jin 2004": "Donoho D, Jin J (2004). Higher criticism for detecting sparse "
     "heterogeneous mixtures. Annals of Statistics 32, 962-994.",
     "Greene et al. 2018": "Greene E, Finak G, Gottardo R (2018). Selective clustering annotated "
     "using modes of projections. arXiv:1807.10328.",
+    "Haghverdi et al. 2018": "Haghverdi L, Lun ATL, Morgan MD, Marioni JC (2018). Batch effects in "
+    "single-cell RNA-sequencing data are corrected by matching mutual nearest neighbors. Nature "
+    "Biotechnology 36, 421-427.",
     "Hartigan and Hartigan 1985": "Hartigan JA, Hartigan PM (1985). The dip test of unimodality. "
     "Annals of Statistics 13, 70-84.",
     "Huang et al. 2015": "Huang H, Liu Y, Yuan M, Marron JS (2015). Statistical significance of "
@@ -106,9 +111,21 @@ _TREE = "significance.shc:TreeOptions"
 _SCALING = "pipeline.drivers:Scaling"
 _IFPCA = "clustering.ifpca:IFPCAOptions"
 _COSCI = "screening.cosci:CosciOptions"
+_VALLEY = (
+    "if a likelihood-ratio test against one mode was significant at {alpha:g} times the group's "
+    "share of the samples; a close call also had to pass a rotation test (Langsrud 2005). Large "
+    "groups were tested on a random subsample. Groups that met without a valley were joined."
+)
 _SEARCH = (
-    "Samples were arranged in a hierarchy by the software's own search, and each boundary was "
-    "tested against one Gaussian group at a level of at most {alpha:g}."
+    "Groups of samples were split by the software's own search, along the direction with the "
+    "clearest valley among principal components of all, of the most variable, of correlated and of "
+    "KS-screened features (Jin and Wang 2016). A split was kept, allowing for that search, "
+    + _VALLEY
+)
+_FINER = (
+    " Clusters that a rotation test told from one Gaussian were divided into subclusters where "
+    "modularity partitions (Blondel et al. 2008) of several neighbour graphs agreed; boundaries "
+    "between subclusters have no error rate."
 )
 _AS_IFPCA = (
     "Samples were divided into {found}, a number that we chose, by {clustered_by}, as in IF-PCA "
@@ -128,25 +145,23 @@ METHODS = [
         "Tested hierarchy",
         "pipeline.drivers:run_hierarchy",
         gpu_seconds=_SEARCH_SECONDS,
-        count="found",
+        count="either",
         tests=True,
         adjusts=True,
         automatic=True,
-        sentence=_SEARCH + " This gave {found}.",
-        told="We chose that number; the tests describe its boundaries and did not decide it.",
+        sentence=_SEARCH + _FINER + " This gave {found}.",
+        told="We chose that number and cut the hierarchy there, whatever the tests said, "
+        "so no error rate is claimed for it.",
     ),
     Method(
         "rotation",
-        "Divisive search with a rotation test",
-        "pipeline.drivers:run_rotation",
+        "Tested hierarchy, clusters only",
+        "pipeline.drivers:run_hierarchy",
         gpu_seconds=_SEARCH_SECONDS,
         tests=True,
         adjusts=True,
         automatic=True,
-        sentence="Groups of samples were split in two, at a valley, for as long as a split was "
-        "significant. The software's own search was tested by repeating it on random rotations of "
-        "the samples (Langsrud 2005) or, in large groups, on samples held out from it, at a level "
-        "of at most {alpha:g}. This gave {found}.",
+        sentence=_SEARCH + " This gave {found}.",
     ),
     Method(
         "ifpca",
@@ -218,8 +233,22 @@ METHODS = [
         "which was cut below the significant splits (SHC; Kimes et al. 2017) and gave {found}.",
     ),
     Method(
-        "audit",
+        "hierarchy",
         "Audit of given clusters",
+        "pipeline.drivers:audit_by_hierarchy",
+        task="test",
+        tests=True,
+        adjusts=True,
+        automatic=True,
+        gpu_seconds=_SEARCH_SECONDS,
+        unclustered="unlabelled",
+        sentence="The given clusters were merged by the software's own tests. A boundary between "
+        "them was kept " + _VALLEY + " Within what a rotation test told from one Gaussian, stable "
+        "boundaries were kept as those of subclusters, with no error rate. This left {found}.",
+    ),
+    Method(
+        "audit",
+        "Audit of given clusters by SigClust",
         "pipeline.drivers:audit_by_sigclust",
         gpu_seconds=_SEARCH_SECONDS,
         task="test",

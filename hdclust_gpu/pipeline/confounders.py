@@ -16,6 +16,7 @@ _LEAST_CRAMERS_V = 0.7
 _LEVEL = 0.01  # Shared among the contrasts.
 _MOST_SAMPLES = 50_000  # Associations as strong as those are plain in far fewer.
 _LEAST_PER_GROUP = 50
+_NEARLY_ALL = 0.95
 
 
 def _boundary(split: Split) -> str:
@@ -87,11 +88,21 @@ def warn_of_artefacts(
                 break
 
 
-def warn_of_confounding(splits: Sequence[Split]) -> None:
-    """Say which boundaries no adjustment can judge."""
-    if found := [_boundary(split) for split in splits if split.verdict == "confounded"]:
+def warn_of_confounding(groups: np.ndarray, splits: Sequence[Split], batches: np.ndarray) -> None:
+    """Say which differences no adjustment can judge, whether they were kept or taken out."""
+    if kept := [_boundary(split) for split in splits if split.verdict == "confounded"]:
         warn(
-            f"The batches are confounded with what divides {series(found, 3)}: the two sides share "
-            "no batch, so a real difference and a batch effect cannot be told apart. They are kept "
-            "apart, untested. Only a batch that holds both sides can settle it."
+            f"The batches are confounded with the split of {series(kept, 3)}: a side lies in one "
+            "batch only, or the sides share none, so a real type and a batch effect cannot be told "
+            "apart. The split is kept; only batches that share both sides can confirm it."
+        )
+    table, inside = np.zeros((batches.max() + 1, groups.max() + 1)), groups >= 0
+    np.add.at(table, (batches[inside], groups[inside]), 1)
+    homes = table.argmax(axis=1)
+    uniform = table.max(axis=1) > _NEARLY_ALL * table.sum(axis=1)
+    if n_merged := np.count_nonzero(uniform & (np.count_nonzero(table, axis=0)[homes] > 1)):
+        warn(
+            f"In {n_merged:,} of the {len(table):,} batches, the samples are of one kind. Types "
+            "that coincide with batches are confounded with them: the two cannot be told apart, "
+            "and adjusting merges such types. Run without adjusting to see how the batches differ."
         )

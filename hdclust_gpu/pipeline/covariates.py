@@ -15,14 +15,9 @@ from hdclust_gpu.report.text import count, plain, series
 _MAP_DIMENSIONS = 3  # An embedding with no more is probably a picture, such as UMAP's.
 
 
-def _sample_names(data: Data) -> np.ndarray | None:
-    """The names that the user gave, as against positions."""
-    return data.matrix.sample_names if data.dataset is None else data.sample_names
-
-
 def _as_labels(argument: str, labels: Any, X: Any, data: Data) -> np.ndarray:
     """Return integers, or else a text or None for each sample."""
-    values = per_sample(argument, labels, X, _sample_names(data), len(data.sample_names))
+    values = per_sample(argument, labels, X, data.own_names, len(data.sample_names))
     if (missing := pd.isna(values)).all():
         raise InputError(f"Every value of {argument} is missing. Leave it out.")
     if pd.api.types.infer_dtype(values, skipna=False) == "integer":
@@ -72,7 +67,7 @@ def stored_embedding(key: str, X: Any) -> Any:
 
 
 def _coordinates(embedding: Any, data: Data) -> np.ndarray:
-    if isinstance(embedding, pd.DataFrame) and (names := _sample_names(data)) is not None:
+    if isinstance(embedding, pd.DataFrame) and (names := data.own_names) is not None:
         embedding = in_sample_order("embedding", embedding, names)
     try:
         values = to_host(embedding.toarray() if hasattr(embedding, "toarray") else embedding)

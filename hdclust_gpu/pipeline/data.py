@@ -68,6 +68,11 @@ class Data:
     nuisances: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
+    def own_names(self) -> np.ndarray | None:
+        """The names that the input gave its samples, if any."""
+        return self.matrix.sample_names if self.dataset is None else self.sample_names
+
+    @property
     def symbols(self) -> np.ndarray | None:
         if self.dataset is None or "symbol" not in self.dataset.feature_annotations:
             return None

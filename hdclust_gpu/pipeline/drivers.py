@@ -20,35 +20,76 @@ from hdclust_gpu.pipeline.data import NARROW, Data, MethodResult
 from hdclust_gpu.pipeline.settings import Settings, resolve
 from hdclust_gpu.report.text import count
 from hdclust_gpu.screening.selection import Selection
+from hdclust_gpu.significance.tree import check_testable
 
+_TALL = 500  # Samples, from which a feature's valleys can be placed.
 _UNEQUAL_SPREADS = 10  # One feature then has a hundred times the weight of another.
 _NEAR_THE_LIMIT = 0.45  # Higher Criticism keeps at most half of the features.
 
 
-def run_hierarchy(
-    data: Data, engine: Engine, settings: Settings, subclusters: bool = True
-) -> MethodResult:
+def _search_arguments(data: Data, settings: Settings) -> dict[str, Any]:
+    if data.batches is not None:
+        data.say(f"Adjusting for {data.batches.max() + 1:,} batches, and testing within them.")
+    if data.embedding is not None:
+        dimensions = count(data.embedding.shape[1], "dimension")
+        data.say(f"Working in the embedding ({dimensions}); markers come from the features.")
+    arguments = {"alpha": settings.alpha, "seed": settings.seed, "counts": data.counts is not None}
+    return arguments | {"batches": data.batches, "embedding": data.embedding}
+
+
+def _as_result(found: Any, **fields: Any) -> MethodResult:
+    splits, coordinates = tuple(found.splits), found.coordinates
+    return MethodResult(found.labels, found.subclusters, splits, coordinates=coordinates, **fields)
+
+
+def _names(data: Data, labels: np.ndarray, engine: Engine, seed: int) -> dict[str, Any]:
+    """Name the clusters of tall, narrow data, such as cytometry, as SCAMP would."""
+    n_samples, n_features = data.matrix.shape
+    if n_features > NARROW or n_samples < _TALL or data.counts is not None or not labels.any():
+        return {}
+    from hdclust_gpu.clustering.scamp.naming import name_by_valleys
+
+    if (named := name_by_valleys(data.matrix, labels, data.shown_names, engine, seed)) is None:
+        return {}
+    data.say("Cut each feature at its valleys, and named each cluster by where it lies.")
+    return {
+        "cluster_names": named.names,
+        "per_sample": {"confidence": named.confidence},
+        "details": {"boundaries": named.boundaries},
+    }
+
+
+def run_hierarchy(data: Data, engine: Engine, settings: Settings) -> MethodResult:
     from hdclust_gpu.clustering.hierarchy import find_hierarchy
 
-    data.say("Method: split while a valley test, which allows for feature selection, finds groups.")
-    found = find_hierarchy(
-        data.matrix,
-        engine,
-        alpha=settings.alpha,
-        seed=settings.seed,
-        n_clusters=settings.n_clusters,
-        counts=data.counts is not None,
-        batches=data.batches,
-        embedding=data.embedding,
-        subclusters=subclusters,
-    )
-    return MethodResult(
-        found.labels, found.subclusters, tuple(found.splits), coordinates=found.coordinates
-    )
+    asked, whole = settings.n_clusters, settings.chosen.name == "hierarchy"
+    how = "clusters that a valley separates" + ", and subclusters within them" * whole
+    how = how if asked is None else f"cut at the {count(asked, 'cluster')} asked for"
+    data.say(f"Method: a hierarchy with a test of each boundary; {how}.")
+    arguments = _search_arguments(data, settings)
+    found = find_hierarchy(data.matrix, engine, n_clusters=asked, subclusters=whole, **arguments)
+    return _as_result(found, **_names(data, found.labels, engine, settings.seed) if whole else {})
 
 
-def run_rotation(data: Data, engine: Engine, settings: Settings) -> MethodResult:
-    return run_hierarchy(data, engine, settings, subclusters=False)
+def _given_codes(data: Data) -> tuple[np.ndarray, list]:
+    """Return the clusters to test as codes, -1 for a sample in none, and each code's label."""
+    given = data.labels["given"]
+    codes, names = encode_labels(np.where(pd.isna(given), -1, given), noise=True)
+    check_testable(len(names))
+    return codes, names
+
+
+def audit_by_hierarchy(data: Data, engine: Engine, settings: Settings) -> MethodResult:
+    from hdclust_gpu.clustering.hierarchy import audit_hierarchy
+
+    codes, names = _given_codes(data)
+    data.say(
+        f"Testing the boundaries between the {count(len(names), 'given cluster')} for valleys; "
+        "what is not supported is merged."
+    )
+    found = audit_hierarchy(data.matrix, codes, engine, **_search_arguments(data, settings))
+    sides = [[tuple(names[code] for code in side) for side in pair] for pair in found.sides]
+    return _as_result(found, details={"given_sides": sides})
 
 
 def _select(data: Data, engine: Engine, settings: Settings, options: Any) -> tuple[Selection, Any]:
@@ -238,16 +279,10 @@ def run_shc(data: Data, engine: Engine, settings: Settings) -> MethodResult:
     return MethodResult(tree.labels, splits=tree.splits)
 
 
-def given_codes(data: Data) -> tuple[np.ndarray, list]:
-    """Return the clusters to test as codes, -1 for a sample in none, and each code's label."""
-    given = data.labels["given"]
-    return encode_labels(np.where(pd.isna(given), -1, given), noise=True)
-
-
 def audit_by_sigclust(data: Data, engine: Engine, settings: Settings) -> MethodResult:
     from hdclust_gpu.significance.audit import audit_codes
 
-    (options, scaling), (codes, names) = settings.read_options(), given_codes(data)
+    (options, scaling), (codes, names) = settings.read_options(), _given_codes(data)
     data.say(
         f"Joined the {count(len(names), 'given cluster')} into a tree; SigClust tests it from the "
         "root on all features, and what is not supported is merged."

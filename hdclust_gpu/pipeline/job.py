@@ -101,6 +101,11 @@ def _check_size(n_samples: int, n_clusters: int | None) -> None:
         check_testable(n_clusters)
 
 
+def engine_for(data: Data, settings: Settings, engine: Engine) -> Engine:
+    """Settle the backend "auto" by the size of the job."""
+    return engine.for_job(data.matrix, settings.chosen.gpu_seconds * data.matrix.n_stored)
+
+
 def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, MethodResult]:
     """Prepare the values and run the method on them."""
     _check_size(data.matrix.shape[0], settings.n_clusters)
@@ -110,7 +115,8 @@ def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, 
     if not method.tests and settings.alpha != DEFAULT_ALPHA:
         warn(f"The method {method.name!r} tests no split, so it did not use alpha.")
     found = resolve(method.run)(data, engine, settings)
-    warn_of_confounding(found.splits)
+    if data.batches is not None:
+        warn_of_confounding(found.groups, found.splits, data.batches)
     warn_of_artefacts(found.groups, found.splits, data.nuisances, data.unadjusted)
     return data, found
 
@@ -119,7 +125,7 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
     """Do the work. Steps are logged as they happen, and warnings join `warned` as cautions."""
     method = settings.chosen
     with collect_warnings() as cautions:
-        engine = engine.for_job(data.matrix, method.gpu_seconds * data.matrix.n_stored)
+        engine = engine_for(data, settings, engine)
         data, found = apply_method(data, settings, engine)
         markers = find_markers(data, found, engine)
 

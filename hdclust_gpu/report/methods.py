@@ -1,6 +1,7 @@
 """A methods paragraph for a paper, with the references of just what was used."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 from hdclust_gpu import __version__
@@ -8,6 +9,12 @@ from hdclust_gpu.findings import Findings
 from hdclust_gpu.methods import REFERENCES, SEPARATION, Method, method_of
 from hdclust_gpu.report.text import count, plain, series
 
+#: Such results were made by another search, and scored their features by KS.
+_ROTATION_OF_FORMAT_1 = (
+    "Groups of samples were split in two at a valley for as long as the split was significant, at "
+    "a level of at most {alpha:g}: against random rotations of the samples (Langsrud 2005), or in "
+    "large groups on samples held out from the search. This gave {found}."
+)
 _CLUSTERERS = {
     "pca": "k-means on the leading left singular vectors of the standardised selected features",
     "kmeans": "k-means on the standardised selected features",
@@ -23,6 +30,8 @@ _COSCI_RULES = {
 def describe_methods(findings: Findings) -> tuple[str, list[str]]:
     """Return the paragraph, and its references in alphabetical order."""
     method, settings = method_of(findings), findings.record["settings"]
+    if method.name == "rotation" and findings.score != SEPARATION:
+        method = replace(method, sentence=_ROTATION_OF_FORMAT_1)
     options = settings["options"]
     parts = [
         _opening(findings),
@@ -31,6 +40,7 @@ def describe_methods(findings: Findings) -> tuple[str, list[str]]:
         _narrowing(findings),
         _covariates(findings, settings),
         _clustering(findings, method, settings),
+        _naming(findings, method),
         _additions(method, options),
         _testing(findings, method, settings),
         _markers(findings),
@@ -106,8 +116,9 @@ def _covariates(findings: Findings, settings: dict[str, Any]) -> str:
     sentences = []
     if n_batches := findings.record["details"].get("n_batches"):
         sentences.append(
-            f"Groups were proposed after adjusting for {n_batches:,} batches, and were tested "
-            "within batches, on values that were not adjusted."
+            f"To propose groups, shifts between {n_batches:,} batches were estimated from mutual "
+            "nearest neighbours (Haghverdi et al. 2018); valleys were tested within batches, where "
+            "no shift alters them, and pooled by Fisher's method."
         )
     if settings.get("embedding"):
         sentences.append(
@@ -128,6 +139,11 @@ def _clustering(findings: Findings, method: Method, settings: dict[str, Any]) ->
     sentences.append("No significance test was made." * (method.task == "run" and not method.tests))
     known = {**words, "found": found, "alpha": settings["alpha"]}
     return " ".join(filter(None, sentences)).format_map(defaultdict(lambda: "its", known))
+
+
+def _naming(findings: Findings, method: Method) -> str:
+    named = method.score == SEPARATION and bool(findings.record["details"].get("boundaries"))
+    return "Clusters were named by cutting features as in SCAMP (Greene et al. 2018)." * named
 
 
 def _additions(method: Method, options: dict[str, Any]) -> str:

@@ -1,44 +1,15 @@
 """Ours: test clusters that were made elsewhere as SHC would, and merge the unsupported ones."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
-from hdclust_gpu.backend import (
-    Engine,
-    Matrix,
-    Seed,
-    as_matrix,
-    open_engine,
-    resolve_seed,
-)
+from hdclust_gpu.backend import Engine, Matrix
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
-from hdclust_gpu.labels import encode_labels, per_sample
 from hdclust_gpu.significance.gaussian_null import simulation_seconds
 from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
 from hdclust_gpu.significance.shc import MAX_TESTED, SigClustTest, TestedTree, TreeOptions
 from hdclust_gpu.significance.tree import Tree, check_testable
 
 _N_STARTS = 4  # As many as the 2-means that splits the replicates has.
-
-
-@dataclass(frozen=True, eq=False)
-class AuditResult:
-    """Outcome of `audit_clusters`.
-
-    Attributes
-    ----------
-    labels : ndarray of shape (n_samples,)
-        The clusters after merging, from 0 by falling size; -1 stays -1.
-    nodes : DataFrame
-        A row per split, root first: the given labels on its `left` and `right`, and the other
-        columns of `SHC.nodes_`.
-    """
-
-    labels: np.ndarray = field(repr=False)
-    nodes: pd.DataFrame
 
 
 def _improve(products: np.ndarray, sizes: np.ndarray, side: np.ndarray) -> float:
@@ -114,57 +85,3 @@ def audit_codes(
     engine = engine.for_job(matrix, each * np.log2(codes.max() + 1))
     children = join_by_means(profiles or cluster_profiles(matrix, codes, engine))
     return SigClustTest(matrix, engine, options, seed).walk(Tree(children, codes), merge=merge)
-
-
-def audit_clusters(
-    X: Any,
-    labels: Any,
-    alpha: float = TreeOptions.alpha,
-    *,
-    covariance: str = TreeOptions.covariance,
-    n_sim: int = TreeOptions.n_sim,
-    published: bool = False,
-    backend: str = "auto",
-    n_jobs: int | None = -1,
-    random_state: Seed = None,
-    progress: bool | str = "auto",
-) -> AuditResult:
-    """Test clusters from another tool, such as Leiden, and merge the unsupported ones.
-
-    The clusters are joined into a tree by their means, and SigClust tests it from the root. All
-    clusters below a split that fails become one; a given cluster is never divided. The null is
-    Gaussian, so transform counts first, and pass all features rather than a selection.
-
-    Parameters
-    ----------
-    X : matrix of shape (n_samples, n_features)
-    labels : sequence of shape (n_samples,)
-        Strings, booleans or integers; -1 marks noise, which takes no part. A Series is matched
-        by name, and a string names a column of an AnnData's `obs`.
-    alpha : float
-        The chance of keeping any split within one Gaussian group.
-    covariance, n_sim
-        As in `sigclust`. Simulation stops early once a verdict is clear.
-    published : bool
-        As in `SHC`.
-    backend : {"auto", "cpu", "gpu"}
-    n_jobs : int
-    random_state : int, generator or None
-    progress : "auto" or bool
-
-    Returns
-    -------
-    AuditResult
-    """
-    matrix = as_matrix(X)
-    given = per_sample("labels", labels, X, matrix.sample_names, matrix.shape[0])
-    codes, names = encode_labels(given, noise=True)
-    options = TreeOptions(alpha, covariance, n_sim, published)
-    engine = open_engine(backend, n_jobs, progress)
-    tree = audit_codes(matrix, engine, options, resolve_seed(random_state), codes)
-
-    under = [(name,) for name in names]
-    for left, right in zip(tree.nodes["left"], tree.nodes["right"], strict=True):
-        under.append(under[left] + under[right])
-    named = {side: [under[node] for node in tree.nodes[side]] for side in ("left", "right")}
-    return AuditResult(tree.labels, tree.nodes.assign(**named)[::-1].reset_index(drop=True))

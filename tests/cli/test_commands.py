@@ -200,6 +200,7 @@ def test_unequal_spreads_are_named_and_can_be_evened(tmp_path):
     frame = pd.DataFrame(rng.normal(size=(200, 4)) + np.outer(kind == 1, [0, 9, 9, 9]))
     (frame * [1000, 1, 1, 1]).add_prefix("g").assign(kind=kind).to_csv(tmp_path / "X.csv")
     common = "test", tmp_path / "X.csv", "--labels", "kind", "-o", tmp_path / "out"
+    common += "--option", "n_sim=200"
     assert "sees mainly 'g0'" in hdclust(*common).stderr
     assert (
         "All 2 given clusters are kept" in hdclust(*common, "--option", "standardize=true").stdout

@@ -69,7 +69,8 @@ def test_tall_flat_noise_is_tested_rather_than_cut_up(n_levels):
 
 
 def test_counts_fall_back_on_all_features_unless_ifpca_was_named():
-    assert hd.discover(COUNTS, 3, random_state=0).features["selected"].sum() > 450
+    chosen = hd.discover(COUNTS, 3, options={"n_sim": 200}, random_state=0)
+    assert (chosen.method, chosen.features["selected"].sum() > 450) == ("ifpca", True)
     named = hd.discover(COUNTS, 3, method="ifpca", random_state=0)
     assert named.features["selected"].sum() < 250
     assert named.splits["verdict"].tolist() == ["not significant"] * 2

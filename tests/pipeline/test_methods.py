@@ -102,6 +102,8 @@ def test_a_wrong_option_is_refused_before_the_file_is_read(arguments, message, t
     ("asked", "chosen"),
     [
         ({}, "hierarchy"),
+        ({"n_clusters": 2}, "hierarchy"),
+        ({"task": "test"}, "hierarchy"),
         ({"options": {"n_iter": 5}}, "scamp"),
         ({"n_clusters": 2, "options": {"n_sim": 50}}, "ifpca"),
         ({"task": "test", "options": {"covariance": "sample"}}, "audit"),

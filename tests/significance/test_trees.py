@@ -71,7 +71,7 @@ def test_audit_merges_an_overclustering_and_leaves_noise_alone():
     X, groups = groups_of(60, 40, 30)
     given = KMeans(7, n_init=3, random_state=0).fit_predict(X)
     given[:3] = -1
-    result = hd.audit_clusters(X, given, random_state=0)
+    result = hd.audit_clusters(X, given, covariance="soft", random_state=0)
     assert result.labels[:3].tolist() == [-1] * 3
     assert adjusted_rand_score(groups[3:], result.labels[3:]) == 1
     root = result.nodes.iloc[0]
@@ -91,7 +91,7 @@ def test_audit_takes_names_and_a_single_cluster():
 def test_a_large_group_is_tested_on_a_stated_subsample(monkeypatch):
     monkeypatch.setattr(shc, "MAX_TESTED", 50)
     X, groups = groups_of(200, 100)
-    root = hd.audit_clusters(X, groups, random_state=0).nodes.iloc[0]
+    root = hd.audit_clusters(X, groups, covariance="soft", random_state=0).nodes.iloc[0]
     assert (root["size"], root["n_tested"], root["verdict"]) == (300, 50, "significant")
 
 
