@@ -143,10 +143,10 @@ def audit_clusters(
     data = as_data_with(X, embedding, adjust_for=adjust_for)
     given = per_sample("labels", labels, X, data.own_names, len(data.sample_names))
     codes, names = encode_labels(given, noise=True)
-    engine = engine_for(data, settings, open_engine(backend, n_jobs, progress))
+    engine = open_engine(backend, n_jobs, progress)
     if not settings.options:
         data = replace(data, labels=data.labels | {"given": given})
-        found = apply_method(data, settings, engine)[1]
+        found = apply_method(data, settings, engine_for(data, settings, engine))[1]
         sides = [
             sorted(pair, key=lambda side: names.index(side[0]) if side else len(names))
             for pair in found.details["given_sides"]

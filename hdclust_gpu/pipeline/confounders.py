@@ -9,7 +9,8 @@ from scipy.special import chdtrc, ndtr
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Split
 from hdclust_gpu.labels import draw_from_groups
-from hdclust_gpu.report.text import cluster_set, series
+from hdclust_gpu.report.text import series
+from hdclust_gpu.report.words import sides
 
 _LEAST_AUC = 0.9
 _LEAST_CRAMERS_V = 0.7
@@ -19,19 +20,12 @@ _LEAST_PER_GROUP = 50
 _NEARLY_ALL = 0.95
 
 
-def _boundary(split: Split) -> str:
-    if split.right:
-        return f"cluster {cluster_set(split.left)} from {cluster_set(split.right)}"
-    left, right = map(cluster_set, (split.left_subclusters, split.right_subclusters))
-    return f"subcluster {left} from {right}"
-
-
 def _contrasts(groups: np.ndarray, splits: Sequence[Split]) -> Iterator[tuple[str, tuple, tuple]]:
     """Yield the subclusters on the two sides of each split, or else each cluster and the rest."""
     clusters = range(groups.max() + 1)
     made = [split for split in map(Split.with_subclusters, splits) if split.right_subclusters]
     for split in sorted(made, key=lambda split: not split.right):
-        yield f"The split of {_boundary(split)}", split.left_subclusters, split.right_subclusters
+        yield f"The split {sides(split)}", split.left_subclusters, split.right_subclusters
     for cluster in () if made or len(clusters) < 2 else clusters:
         yield f"Cluster {cluster}", (cluster,), tuple(c for c in clusters if c != cluster)
 
@@ -90,9 +84,9 @@ def warn_of_artefacts(
 
 def warn_of_confounding(groups: np.ndarray, splits: Sequence[Split], batches: np.ndarray) -> None:
     """Say which differences no adjustment can judge, whether they were kept or taken out."""
-    if kept := [_boundary(split) for split in splits if split.verdict == "confounded"]:
+    if kept := [sides(split) for split in splits if split.verdict == "confounded"]:
         warn(
-            f"The batches are confounded with the split of {series(kept, 3)}: a side lies in one "
+            f"The batches are confounded with the split {series(kept, 3)}: a side lies in one "
             "batch only, or the sides share none, so a real type and a batch effect cannot be told "
             "apart. The split is kept; only batches that share both sides can confirm it."
         )

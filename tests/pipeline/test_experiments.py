@@ -57,7 +57,7 @@ def test_a_type_in_one_batch_is_kept_and_called_confounded():
     values = np.random.default_rng(1).normal(size=(180, 60)) + 5 * np.outer(lone, np.arange(60) < 9)
     result = hd.discover(values, adjust_for=PLATES, random_state=0)
     assert adjusted_rand(lone, result.labels) == 1
-    assert "confounded with the split of cluster" in cautions(result)
+    assert "confounded with the split" in cautions(result)
 
 
 @pytest.mark.parametrize(
