@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend import Engine, Matrix
-from hdclust_gpu.backend.linalg import left_singular_vectors
+from hdclust_gpu.backend.linalg import group_moments, left_singular_vectors
 from hdclust_gpu.backend.matrix import DenseMatrix, Standardized
 from hdclust_gpu.findings import Sketch
 from hdclust_gpu.labels import draw_from_groups
@@ -42,6 +42,9 @@ def draw_sketch(
     `labels` are the subclusters, and `coordinates` those in which the method worked, if any.
     """
     samples = draw_from_groups(labels, _SKETCH_SAMPLES, _LEAST_PER_GROUP, seed)
+    if not scores.any():  # One group has no markers, so its most variable features are shown.
+        sums, squares, _ = group_moments(matrix, None, engine)
+        scores = np.nan_to_num(squares[0] - sums[0] ** 2 / len(labels), posinf=0, neginf=0)
     ranked = strongest(scores + selected * (1 + scores.max()), len(scores))
     in_turn = np.argsort(markers.groupby("cluster").cumcount().to_numpy(), kind="stable")
     shown = pd.unique(np.append(markers["feature"].to_numpy()[in_turn], ranked))[:_SKETCH_FEATURES]
@@ -53,7 +56,9 @@ def draw_sketch(
     values = engine.dense(matrix.subset(None if whole else samples, features), "The report")
     if coordinates is None:
         points = DenseMatrix(values).subset(features=np.searchsorted(features, embedded))
-        coordinates = _components(Standardized(points), _N_COMPONENTS, engine)
+        # Of few samples, all but the first few components are noise.
+        count = int(np.clip(len(samples) // 8, 2, _N_COMPONENTS))
+        coordinates = _components(Standardized(points), count, engine)
         embedding = coordinates[:, :2].copy()
     else:
         coordinates = coordinates[samples].astype(float)

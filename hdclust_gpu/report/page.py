@@ -124,6 +124,7 @@ def render(findings: Findings) -> str:
             subclusters=tables.group_rows(findings, "subcluster") if is_divided(findings) else [],
             top_features=tables.feature_rows(findings),
             has_zeros="dotplot" in pictures and features.has_zeros(findings),
+            shows_nulls=tree.shows_nulls(findings),
             n_boundaries=len(tree.with_histograms(findings)),
             limits={
                 "samples": features.MAX_HEATMAP_SAMPLES,

@@ -127,7 +127,7 @@ def draw_all(findings: Findings) -> dict[str, Picture]:
             draw("embedding", samples.embedding, samples.MAP, points=points, column=column)
         if n_boundaries := len(tree.with_histograms(findings)):
             draw("boundaries", tree.boundaries, tree.boundaries_size(n_boundaries))
-        if findings.tests:
+        if findings.tests and (findings.n_subclusters > 1 or tree.shows_nulls(findings)):
             draw("splits", tree.splits, tree.SPLITS)
         if len(sketch.features):
             draw("heatmap", features.heatmap, features.HEATMAP)

@@ -33,6 +33,7 @@ MAX_GROUPS = 200
 #: Of a larger tree, the tests nearest the root are shown.
 MAX_TESTS = 64
 _N_MARKERS = 4
+_LEAST_Q = 1e-4
 _N_TOP_FEATURES = 10
 
 
@@ -44,13 +45,21 @@ class Badge:
 
 
 @dataclass(frozen=True)
+class Marker:
+    name: str
+    effect: float
+    qvalue: str
+    doubtful: bool
+
+
+@dataclass(frozen=True)
 class GroupRow:
-    """`markers` holds names with their effects and q-values, and `parts` the subclusters."""
+    """`home` is the cluster in which the group lies, and `parts` are that cluster's subclusters."""
 
     badge: Badge
     size: int
     share: str
-    markers: list[tuple[str, float, str]]
+    markers: list[Marker]
     name: str
     confidence: str
     home: Badge
@@ -61,17 +70,23 @@ def _badge(title: str, look: int) -> Badge:
     return Badge(title, colour(look), ink_on(look))
 
 
-def _markers(
-    findings: Findings, groups: Groups, most: int
-) -> dict[int, list[tuple[str, float, str]]]:
+def _few(names: list[str]) -> list[str]:
+    """Keep fewer names where they are long, as gene identifiers are."""
+    return names[: 2 if sum(map(len, names)) > 10 * _N_MARKERS else _N_MARKERS]
+
+
+def _markers(findings: Findings, groups: Groups, most: int) -> dict[int, list[Marker]]:
     markers = markers_of(findings, groups)
     markers = markers[markers["group"] < most].groupby("group").head(_N_MARKERS)
-    qvalues = ["" if math.isnan(q) else p_equals(q, 1e-4, "q") for q in markers["qvalue"]]
-    cells = list(
-        zip(feature_names(findings, markers["position"]), markers["effect"], qvalues, strict=True)
-    )
+    names = np.array(feature_names(findings, markers["position"]), dtype=object)
+    effects, qvalues = markers["effect"].to_numpy(), markers["qvalue"].to_numpy()
     return {
-        group: [cells[row] for row in rows]
+        group: [
+            Marker(name, effect, "" if math.isnan(q) else p_equals(q, _LEAST_Q, "q"), q > 0.05)
+            for name, effect, q in zip(
+                _few(list(names[rows])), effects[rows], qvalues[rows], strict=False
+            )
+        ]
         for group, rows in markers.groupby("group").indices.items()
     }
 
@@ -118,7 +133,7 @@ def feature_rows(findings: Findings) -> list[dict[str, Any]]:
             "identifier": "" if plain(row["feature"], 60) == name else plain(row["feature"], 60),
             "score": f"{row['score']:#.3g}",
             "pvalue": probability(row.get("pvalue", math.nan)),
-            "qvalue": probability(row.get("qvalue", math.nan), 1e-4),
+            "qvalue": probability(row.get("qvalue", math.nan), _LEAST_Q),
             "selected": row["selected"],
         }
         for name, row in zip(feature_names(findings, positions, 60), rows, strict=True)
@@ -191,13 +206,13 @@ def split_rows(findings: Findings) -> list[dict[str, Any]]:
             else f"{round(split.statistic, 3) + 0.0:.3g}",
             "pvalue": probability(split.pvalue, least_pvalue(split)),
             "cutoff": probability(split.cutoff),
-            "separation": span([split.separation], 1),
+            "separation": span([split.separation], 1) * divides(split),
             "stability": span([split.stability], 2),
             "test": split.test if split.n_tested else "",
             "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
             "n_replicates": len(split.null_distribution),
             "fitted": split.pvalue <= split.cutoff < least_pvalue(split),
-            "features": ", ".join(feature_names(findings, split.features[:_N_MARKERS]))
+            "features": ", ".join(_few(feature_names(findings, split.features[:_N_MARKERS])))
             * (divides(split) or split.verdict == "gradient"),
         }
         for row in outline(findings)

@@ -128,7 +128,12 @@ def divides(split: Split) -> bool:
 def sides(split: Split) -> str:
     """Name a split by its clusters or, within one, by its subclusters."""
     if split.right:
-        return f"{cluster_set(split.left)} vs {cluster_set(split.right)}"
+        # Beside "5 clusters", a bare "1" would read as a count.
+        counted = max(len(split.left), len(split.right)) > 4
+        return " vs ".join(
+            "cluster " * (counted and len(side) == 1) + cluster_set(side)
+            for side in (split.left, split.right)
+        )
     if split.right_subclusters:
         return " vs ".join(map(subcluster_set, (split.left_subclusters, split.right_subclusters)))
     return f"within {cluster_set(split.left)}"
@@ -292,7 +297,8 @@ def _support(findings: Findings) -> str:
         claim = f"the boundary is significant{_aside(_p(weakest), measures(good), weakest.test)}."
     else:
         every = "both" if len(good) == 2 else f"all {len(good)}"
-        evidence = _aside(f"the weakest has {_p(weakest)}", measures(good) or _test_names(good))
+        which = "each" if weakest.pvalue < least_pvalue(weakest) else "the weakest"
+        evidence = _aside(f"{which} has {_p(weakest)}", measures(good) or _test_names(good))
         claim = f"{every} boundaries are significant{evidence}."
     # SigClust rejects one Gaussian, which a skewed or flat continuum can do as well.
     return (
@@ -366,16 +372,16 @@ def _subclusters(findings: Findings) -> str:
     if not is_divided(findings):
         return ""
     inner = [split for split in findings.tests if split.right_subclusters and not split.right]
-    overlap = f"subclusters overlap and may be parts of a continuum{_aside(measures(inner))}."
+    doubt = f"they may overlap, or be parts of a continuum{_aside(measures(inner))}."
     if findings.n_clusters == 1:
-        return f"No groups were shown to be separate. The {overlap}"
+        return f"The subclusters are not shown to be separate: {doubt}"
     homes = groups_of(findings, "subcluster").homes
     divided = np.flatnonzero(np.bincount(homes) > 1)
     names = [series((f"s{s}" for s in np.flatnonzero(homes == c)), 5) for c in divided[:3]]
     parts = [f"Cluster {divided[0]} holds subclusters {names[0]}"]
     parts += [f"cluster {c} holds {held}" for c, held in zip(divided[1:], names[1:], strict=False)]
     rest = f"; and so on for {count(len(divided) - 3, 'more cluster')}" * (len(divided) > 3)
-    return f"{'; '.join(parts)}{rest}. Within a cluster, the {overlap}"
+    return f"{'; '.join(parts)}{rest}. These are not shown to be separate: {doubt}"
 
 
 def _gradient(findings: Findings) -> str:
@@ -384,8 +390,13 @@ def _gradient(findings: Findings) -> str:
     clusters = sorted({c for split in whole if split.verdict == "gradient" for c in split.left})
     if not clusters:
         return ""
-    which = "each of clusters" if len(clusters) > 1 else "cluster"
-    where = "the data" if findings.n_clusters == 1 else f"{which} {series(clusters)}"
+    where = f"{'each of clusters' if clusters[1:] else 'cluster'} {series(clusters)}"
+    if findings.n_clusters == 1:
+        where = "the data"
+    elif len(clusters) == findings.n_clusters:
+        where = "each cluster"
+    elif len(clusters) > 6:
+        where = f"{len(clusters):,} of the clusters"
     return (
         f"Within {where} there is structure that looks like a gradient: more than noise, but "
         "with no valley that would divide it."
@@ -394,7 +405,8 @@ def _gradient(findings: Findings) -> str:
 
 def _subsample(findings: Findings) -> str:
     # Setting a few outliers aside is no subsample.
-    partial = [s for s in findings.tests if 0 < s.n_tested < 0.9 * sum(s.sizes)]
+    decisive = [split for split in findings.tests if split.right] or findings.tests[:1]
+    partial = [split for split in decisive if 0 < split.n_tested < 0.9 * sum(split.sizes)]
     if not partial:
         return ""
     largest = max(partial, key=lambda split: sum(split.sizes))

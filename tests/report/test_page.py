@@ -27,7 +27,7 @@ UNTESTED = (Split(-1, (0,), (), (3, 0), "too small", "none"),)
 CASES = {
     "awkward": (made.awkward, ["samples", "splits", "names", *FEATURES, "comparison"], 19),
     "large": (made.large, ["samples", "splits", *FEATURES, "comparison"], 19),
-    "tiny": (lambda: made.findings((3,), 1, tests=UNTESTED), ["samples", "splits", *FEATURES], 6),
+    "tiny": (lambda: made.findings((3,), 1, tests=UNTESTED), ["samples", "splits", *FEATURES], 5),
     "noise": (lambda: made.findings((), 2, n_noise=50, method="spc"), ["samples", *FEATURES], 6),
     "screening": (lambda: made.screening(n_features=2), [*FEATURES[1:], "samples", "heatmap"], 6),
 }

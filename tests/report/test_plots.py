@@ -95,7 +95,7 @@ def test_a_boundary_shows_both_sides_even_a_rare_one(ax, sizes, power):
     counts = found.tests[0].histogram[1:]
     np.testing.assert_allclose(drawn / drawn.max(), (counts / counts.max()) ** power, atol=1e-12)
     texts = [text.get_text() for text in ax.texts]
-    assert texts[:3] == ["0 vs 1", "significant, p < 0.05", "separation 7.0 SD, stability 1.00"]
+    assert texts[:3] == ["separation 7.0 SD, stability 1.00", "0 vs 1", "significant, p < 0.05"]
     assert ("root scale" in texts) == (power < 1)
 
 

@@ -68,6 +68,22 @@ def test_the_map_waits_until_it_is_wanted_and_is_saved(tmp_path):
     np.testing.assert_allclose(back.sketch.tsne, result.sketch.tsne, atol=0.01)
 
 
+def test_one_group_shows_its_most_variable_features():
+    X = np.random.default_rng(0).normal(size=(50, 4)) * [1, 8, 2, 4]
+    engine, markers = open_engine(backend="cpu", n_jobs=1), made.findings((60,)).markers
+    nothing = np.zeros(4)
+    sketch = draw_sketch(
+        as_matrix(X),
+        np.zeros(50, int),
+        nothing,
+        nothing > 0,
+        markers.astype({"feature": int}),
+        0,
+        engine,
+    )
+    assert sketch.features.tolist() == [1, 3, 2, 0]
+
+
 def test_the_sketch_of_many_samples_keeps_the_rarest_group():
     labels = np.repeat([0, 1, 2], [99_900, 93, 7])
     X = np.random.default_rng(0).normal(size=(len(labels), 3))

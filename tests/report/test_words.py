@@ -14,7 +14,7 @@ def said(found):
 def test_clusters_with_their_sizes_support_and_features():
     assert answer(made.findings()) == [
         "3 clusters among 60 samples (sizes 30, 20 and 10).",
-        "The clusters are separate: both boundaries are significant (the weakest has p < 0.005; "
+        "The clusters are separate: both boundaries are significant (each has p < 0.005; "
         "rotation test and valley test).",
         "The clusters are carried by 6 of 50 features, and differ most in g0, g1, g2, g3 and g4.",
     ]
@@ -23,10 +23,10 @@ def test_clusters_with_their_sizes_support_and_features():
 def test_separate_and_overlapping_groups_are_told_apart():
     assert answer(made.hierarchy()) == [
         "3 clusters among 100 samples, with 4 subclusters (cluster sizes 60, 30 and 10).",
-        "The clusters are separate: both boundaries are significant (the weakest has p < 0.05; "
+        "The clusters are separate: both boundaries are significant (each has p < 0.05; "
         "separation 7.0 to 9.0 SD, stability 1.00).",
-        "Cluster 0 holds subclusters s0 and s2. Within a cluster, the subclusters overlap and may "
-        "be parts of a continuum (separation 2.5 SD, stability 0.80).",
+        "Cluster 0 holds subclusters s0 and s2. These are not shown to be separate: they may "
+        "overlap, or be parts of a continuum (separation 2.5 SD, stability 0.80).",
         "6 of 50 features are markers (q at most 0.05). The clusters differ most in g0, g1, g3, g4 "
         "and g5.",
     ]
@@ -35,7 +35,7 @@ def test_separate_and_overlapping_groups_are_told_apart():
 def test_subclusters_of_one_cluster_are_not_called_separate():
     headline, overlap, markers = answer(made.hierarchy((40, 30), (0, 0)))
     assert headline == "One cluster of 70 samples, with 2 subclusters (sizes 40 and 30)."
-    assert overlap.startswith("No groups were shown to be separate. The subclusters overlap")
+    assert overlap.startswith("The subclusters are not shown to be separate: they may overlap")
     assert "The subclusters differ most in" in markers
 
 

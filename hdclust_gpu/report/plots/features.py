@@ -18,7 +18,6 @@ from hdclust_gpu.report.groups import (
     INK,
     MUTED,
     NOISE,
-    PALETTE,
     Groups,
     Level,
     colour,
@@ -35,7 +34,13 @@ from hdclust_gpu.report.plots.canvas import (
     name_rows,
 )
 from hdclust_gpu.report.text import count, feature_names, plain, series
-from hdclust_gpu.report.words import score_name, scored_features, selects_features, unclustered
+from hdclust_gpu.report.words import (
+    markers_of,
+    score_name,
+    scored_features,
+    selects_features,
+    unclustered,
+)
 
 HEATMAP = Size(10.2, 0.6, 0.145)
 HISTOGRAM = Size(3.3, 1.45)
@@ -129,6 +134,8 @@ def _group_strips(
             bottom - height,
         )
         bottom -= height
+        if not groups.homes.any():
+            return bottom
     homes: Counter[int] = Counter()
     for group, width in widths.items():
         homes[groups.homes[group] if group >= 0 else -1] += width
@@ -202,9 +209,8 @@ def heatmap(result: Findings, ax: Axes | None = None, *, n_features: int | None 
     return ax
 
 
-def dotplot_size(result: Findings, n_columns: int | None = None) -> Size:
-    if n_columns is None:
-        n_columns = min(len(result.sketch.features), _PER_GROUP * max(2, result.n_subclusters))
+def dotplot_size(result: Findings, level: Level = "subcluster", most: int = _PER_GROUP) -> Size:
+    n_columns = len(_dot_columns(result, groups_of(result, level), most))
     return Size(float(np.clip(2.4 + 0.22 * n_columns, 5.0, 10.2)), 0.0, 0.2, least=1.35)
 
 
@@ -214,12 +220,20 @@ def has_zeros(result: Findings) -> bool:
     return bool(values.min() == 0 and (values == 0).mean() > 0.05)
 
 
-def _dot_columns(means: np.ndarray, most: int) -> np.ndarray:
-    """Give each feature to the group in which it peaks, and keep each group's `most` clearest."""
-    ranked = np.sort(means, axis=0)
-    owners, leads = means.argmax(axis=0), 2 * ranked[-1] - ranked[-2] - ranked.mean(axis=0)
-    order = np.lexsort((-leads, owners))
-    return order[np.arange(len(order)) - np.searchsorted(owners[order], owners[order]) < most]
+def _dot_columns(result: Findings, groups: Groups, most: int) -> list[int]:
+    """Return the sketch's columns of each group's leading raised markers. Few features all show."""
+    column_of = {feature: column for column, feature in enumerate(result.sketch.features)}
+    markers = markers_of(result, groups)
+    raised = markers[(markers["effect"] > 0) & markers["position"].isin(column_of)]
+    leading = raised.groupby("group").head(most)
+    columns = [
+        column_of[feature]
+        for group in groups.largest(MAX_GROUPS)
+        for feature in leading["position"][leading["group"] == group]
+    ]
+    if len(column_of) <= _MAX_BARS or not columns:
+        columns += range(min(len(column_of), _MAX_BARS))
+    return list(dict.fromkeys(columns))
 
 
 def _dot_keys(ax: Axes, dots: PathCollection, area: float, title: str) -> None:
@@ -275,7 +289,7 @@ def dotplot(
     level : {"subcluster", "cluster"}
         The groups that make the rows, of which the 48 largest are drawn.
     n_markers : int
-        The most features to draw for one group.
+        The most markers to draw for one group. Up to 20 features in all, every one is drawn.
 
     Returns
     -------
@@ -304,12 +318,12 @@ def dotplot(
     scaled = _standardized(values, weights)
     members = (labels == shown[:, None]) * weights
     members /= members.sum(axis=1, keepdims=True)
-    columns = _dot_columns(members @ scaled, n_markers)
+    columns = _dot_columns(result, groups, n_markers)
     means = members @ scaled[:, columns]
     means = (means - means.min(axis=0)) / (np.ptp(means, axis=0) + 1e-300)
     shares = members @ ((values if has_zeros(result) else scaled)[:, columns] > 0)
     area = float(np.clip(520 / len(columns), 8, 12.5)) ** 2
-    with canvas(ax, dotplot_size(result, len(columns))) as ax:
+    with canvas(ax, dotplot_size(result, level, n_markers)) as ax:
         y, x = np.indices(means.shape).reshape(2, -1)
         dots = ax.scatter(
             x, y, area * shares.ravel(), means.ravel(), cmap=_REDS, vmin=0, vmax=1, lw=0
@@ -317,7 +331,7 @@ def dotplot(
         dots.set_rasterized(means.size > _MAX_DOTS)
         homes = groups.homes[shown]
         names = [groups.name(group) for group in shown]
-        if groups.level == "subcluster":
+        if nested := groups.level == "subcluster" and result.n_clusters > 1:
             names = [f"{home} / {name}" for home, name in zip(homes, names, strict=True)]
             ax.hlines(np.flatnonzero(np.diff(homes)) + 0.5, -0.6, len(columns) - 0.4, NOISE, lw=0.6)
         name_rows(ax, names)
@@ -333,7 +347,7 @@ def dotplot(
         ax.set_xticks(range(len(columns)), features, rotation=90, fontsize="small", **LITERAL)
         ax.tick_params(length=0)
         ax.set(xlim=(-1.2, len(columns) - 0.4), ylim=(len(shown) - 0.4, -0.6))
-        ax.set_ylabel("Cluster / subcluster" if groups.level == "subcluster" else "Cluster")
+        ax.set_ylabel("Cluster / subcluster" if nested else groups.level.capitalize())
         _dot_keys(ax, dots, area, "Detected in" if has_zeros(result) else "Above average")
         keep_spines(ax)
     return ax
@@ -470,9 +484,9 @@ def _shorten_spike(ax: Axes, tops: np.ndarray, edges: np.ndarray) -> None:
 
 
 def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 0) -> Axes:
-    """Draw one feature's transformed values, stacked by cluster.
+    """Draw one feature's transformed values, stacked by subcluster, or else by cluster.
 
-    Noise, and clusters after the 12th, are grey. A lone cluster is stacked by subcluster.
+    Noise, and groups after the 12th, are grey.
 
     Parameters
     ----------
@@ -500,7 +514,7 @@ def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 
     check_result(result)
     column = _sketch_column(result, feature)
     values, weights = _values(result, column), _weights(result)
-    labels = (result.labels if result.n_clusters > 1 else result.subclusters)[result.sketch.samples]
+    labels, looks = result.subclusters[result.sketch.samples], groups_of(result, "subcluster").looks
     groups = np.where(labels < 0, MAX_STACKED, np.minimum(labels, MAX_STACKED))
     edges = _bin_edges(values)
     counts = np.zeros((MAX_STACKED + 2, len(edges) - 1))
@@ -511,7 +525,7 @@ def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 
         x, y = np.repeat(edges, 2)[1:-1], np.repeat(tops, 2, axis=1)
         present = np.unique(groups)
         bands = [np.column_stack([np.r_[x, x[::-1]], np.r_[y[g], y[g + 1, ::-1]]]) for g in present]
-        colours = [(*PALETTE[:MAX_STACKED], NOISE)[group] for group in present]
+        colours = [colour(looks[group]) if group < MAX_STACKED else NOISE for group in present]
         ax.add_collection(PolyCollection(bands, facecolors=colours, linewidths=0))
         ax.autoscale_view()
         ax.set(ylim=(0, 1.03 * tops.max()), ylabel="Samples")

@@ -133,7 +133,9 @@ def _number_groups(ax: Axes, points: np.ndarray, labels: np.ndarray, groups: Gro
         # A number that would hide much of its group stands beside it.
         hidden = (np.abs(places[:, None] - members) < 0.6 * box).all(axis=2).mean(axis=1)
         clear = (np.abs(places[:, None] - taken) > box).any(axis=2).all(axis=1)
-        taken = np.vstack([taken, places[(2 * clear + (hidden < 0.3)).argmax()]])
+        taken = np.vstack(
+            [taken, places[(2 * clear + (hidden <= (0.2 if len(members) > 30 else 0))).argmax()]]
+        )
         edge = colour(groups.looks[group])
         ax.text(
             *(low + taken[-1] * spans),

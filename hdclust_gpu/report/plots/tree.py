@@ -25,6 +25,8 @@ DENDROGRAM = Size(8.0, 3.5)
 _TREE_END, _NULL_START, _NULL_END, _VERDICT_START = 0.17, 0.42, 0.72, 0.76
 _MAX_LABELLED_NODES = 12
 _DOUBT = "#9A5B00"
+#: The colours of a left and a right side that hold several groups.
+_SEVERAL = "#8E9AAB", "#3F4A5A"
 
 
 def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
@@ -42,25 +44,35 @@ def _draw_sides(ax: Axes, split: Split, looks: np.ndarray, x: float, y: float) -
     )
     edges = x + np.repeat(np.linspace(0, 0.9, counts.shape[1] + 1), 2)
     left, right, total = (np.column_stack([edges, row]) for row in heights)
-    colours = [NOISE, MUTED]
+    shapes, colours = [total], [NOISE]
     if divides(split):
-        colours = [
-            colour(looks[min(side)]) for side in (split.left_subclusters, split.right_subclusters)
-        ]
-    ax.add_collection(PolyCollection([left, right], fc=colours, alpha=0.75, lw=0), autolim=False)
+        shapes, colours = [left, right], list(_SEVERAL)
+        for place, side in enumerate((split.left_subclusters, split.right_subclusters)):
+            if len((split.left, split.right)[place] if split.right else side) == 1:
+                colours[place] = colour(looks[min(side)])
+        _write(ax, x, y + 0.3, measures([split]), color=MUTED, fontsize="small")
+    ax.add_collection(PolyCollection(shapes, fc=colours, alpha=0.8, lw=0), autolim=False)
     ax.add_collection(LineCollection([total], colors=INK, lw=0.8), autolim=False)
-    _write(ax, x, y + 0.06, sides(split), fontweight="bold")
-    firm = split.verdict == "significant"
-    _write(ax, x, y + 0.19, verdict_of(split), color=INK if firm else _DOUBT, fontsize="small")
-    _write(ax, x, y + 0.3, measures([split]), color=MUTED, fontsize="small")
+    _write(
+        ax,
+        x,
+        y + 0.06,
+        sides(split) if divides(split) else f"Best split {sides(split)}",
+        fontweight="bold",
+    )
+    doubtful = divides(split) and split.verdict != "significant"
+    _write(ax, x, y + 0.19, verdict_of(split), color=_DOUBT if doubtful else INK, fontsize="small")
     if uneven:
         _write(ax, x + 0.9, y + 0.19, "root scale", color=MUTED, fontsize="x-small", ha="right")
 
 
 def with_histograms(result: Findings) -> list[Split]:
-    """Return the splits that have a histogram, those between clusters first."""
-    drawn = [split.with_subclusters() for split in result.tests if split.histogram[1:].any()]
-    return sorted(drawn, key=lambda split: (not split.right, not divides(split)))
+    """Return the boundaries that have a histogram, those between clusters first.
+
+    If nothing was divided, it is the split that failed.
+    """
+    held = [split.with_subclusters() for split in result.tests if split.histogram[1:].any()]
+    return sorted(filter(divides, held), key=lambda split: not split.right) or held
 
 
 def boundaries_size(n_drawn: int) -> Size:
@@ -70,9 +82,10 @@ def boundaries_size(n_drawn: int) -> Size:
 def boundaries(result: Findings, ax: Axes | None = None, *, split: int | None = None) -> Axes:
     """Draw the samples along each boundary's axis, to show the valley or its absence.
 
-    Each side has the colour of its largest group, and the line is their sum. The axis was chosen
-    to part the sides, which the verdict allows for and the eye does not. Where one side dwarfs
-    the other, heights are the roots of the counts.
+    A side has its group's colour, or is slate if it holds several; the line is their sum. For a
+    cluster that was left whole, the axis is that of its best split. An axis is chosen to part the
+    sides, which the verdict allows for and the eye does not. Where one side dwarfs the other,
+    heights are the roots of the counts.
 
     Parameters
     ----------
@@ -81,8 +94,8 @@ def boundaries(result: Findings, ax: Axes | None = None, *, split: int | None = 
     ax : Axes, optional
         Where to draw. By default, on a new figure.
     split : int, optional
-        A row of `result.splits`, to draw that boundary alone. By default up to 48 are drawn,
-        those between clusters first.
+        A row of `result.splits`, to draw it alone. By default up to 48 boundaries are drawn,
+        those between clusters first; or, if there is none, the best split of the one cluster.
 
     Returns
     -------
@@ -164,7 +177,13 @@ def _null_outline(split: Split, y: int) -> tuple[np.ndarray, float] | None:
     return polygon, _NULL_START + (split.statistic - low) * scale
 
 
-def _draw_tests(ax: Axes, tests: dict[int, Split]) -> None:
+def shows_nulls(result: Findings) -> bool:
+    """Tell whether the tree draws null distributions. Measured boundaries say more."""
+    unmeasured = all(np.isnan(split.separation) for split in result.tests)
+    return unmeasured and any(len(split.null_distribution) for split in result.tests)
+
+
+def _draw_tests(ax: Axes, tests: dict[int, Split], nulls: bool) -> None:
     drawn = {}
     for y, split in tests.items():
         firm = split.verdict == "significant"
@@ -172,7 +191,9 @@ def _draw_tests(ax: Axes, tests: dict[int, Split]) -> None:
         _write(
             ax, _VERDICT_START, y, verdict_of(split), color=INK if firm else MUTED, weight=weight
         )
-        if found := _null_outline(split, y):
+        if not nulls:
+            _write(ax, _NULL_START, y, measures([split] * divides(split)), color=MUTED)
+        elif found := _null_outline(split, y):
             drawn[y] = found
         elif not np.isnan(split.pvalue):
             _write(ax, _NULL_START, y, "no simulation", color=MUTED, size="small")
@@ -185,9 +206,10 @@ def _draw_tests(ax: Axes, tests: dict[int, Split]) -> None:
 
 
 def splits(result: Findings, ax: Axes | None = None) -> Axes:
-    """Draw the tree of tested groups, each with its observed statistic against its null.
+    """Draw the tree of tested groups, each with the verdict on splitting it.
 
-    Each row has its own scale, on which further left is better separated.
+    Between them stand the boundary's separation and stability or, for SigClust, its statistic
+    against the null. Each row then has its own scale, on which further left is better separated.
 
     Parameters
     ----------
@@ -213,13 +235,16 @@ def splits(result: Findings, ax: Axes | None = None) -> Axes:
     check_result(result)
     if not result.tests:
         raise InputError("This result holds no test, so there is no tree of splits to draw.")
-    rows = outline(result)
+    rows, nulls = outline(result), shows_nulls(result)
     with canvas(ax, SPLITS) as ax:
         _draw_tree(ax, rows)
-        _draw_tests(ax, {y: row.split for y, row in enumerate(rows) if row.split})
+        _draw_tests(ax, {y: row.split for y, row in enumerate(rows) if row.split}, nulls)
         for x, heading in (
             (0.003, "Group (samples)"),
-            (_NULL_START, "Its split (\u25bc) against the null (grey)"),
+            (
+                _NULL_START,
+                "Its split (\u25bc) against the null (grey)" if nulls else "Its boundary",
+            ),
             (_VERDICT_START, "Verdict on splitting it"),
         ):
             _write(ax, x, -1, heading, color=MUTED, fontsize="small")
