@@ -189,7 +189,7 @@ def test_nothing_is_unpickled(tmp_path):
     ("content", "message"),
     [
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected Excel"),
-        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data file"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "cut short"),
         (b"<!DOCTYPE html><html>", "web page"),
         (b'{"a":{"0":1,"1":2}}', "JSON"),
     ],

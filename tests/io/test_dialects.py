@@ -111,8 +111,15 @@ def test_marks_between_thousands(read_text, text, options):
 def test_narrow_tables_with_decimal_commas(read_text):
     assert read_text("x\n-0,6\n1,5\n").X.tolist() == [[-0.6], [1.5]]
     assert read_text("8,5\n1,05\n").X.tolist() == [[8.5], [1.05]]
-    assert read_text("8,5\n1,5\n").X.tolist() == [[8, 5], [1, 5]]
+    with pytest.warns(HdclustWarning, match="decimal comma"):
+        assert read_text("8,5\n1,5\n").X.tolist() == [[8, 5], [1, 5]]
     assert np.nansum(read_text("a;b\n4,5;5,5\n;3,5\n1,5;2,5\n").X) == 17.5
+
+
+def test_semicolons_in_the_names_of_a_table_with_spaces(read_text):
+    data = read_text("id a b\nx 0.12345 1\ny;1 2.34567 2\nz;2 3.45678 NA\n")
+
+    assert data.sample_names.tolist() == ["x", "y;1", "z;2"]
 
 
 def test_a_mark_that_could_be_either(read_text):

@@ -100,7 +100,6 @@ def test_formulas_that_were_never_calculated(tmp_path):
 
 @pytest.mark.parametrize("kind", ["parquet", "feather"])
 def test_arrow_files(tmp_path, kind):
-    pytest.importorskip("pyarrow")
     frame = (FRAME / 7).astype(np.float32)
     getattr(frame.assign(kind=list("aabbcc")), f"to_{kind}")(tmp_path / "frame")
 

@@ -76,6 +76,7 @@ def test_bad_files_are_refused(tmp_path):
             read_matrix(path, max_memory="2GB")
 
 
+@pytest.mark.filterwarnings("ignore:Renamed")
 def test_changed_bytes_crash_nothing(tmp_path):
     path, rng, n_read = tmp_path / "data.mat", np.random.default_rng(0), 0
     scipy.io.savemat(path, {"s": {"X": sparse.csc_array(COUNTS)} | VARIABLES})

@@ -123,7 +123,8 @@ def find_separator(head: bytes) -> str:
     spaces = _try(head, " ")
     if spaces and spaces.regular and (spaces.numerals or (not best and b'" "' in head)):
         cut_names = best and best.regular and not best.numerals and spaces.numerals < 2
-        if not cut_names:
+        # A name may end in a number, but hardly in one with many decimals.
+        if not cut_names or any(re.fullmatch(r"-?\d*\.\d{4,}\S*", text) for text in spaces.texts):
             return " "
     if best:
         return best.separator
