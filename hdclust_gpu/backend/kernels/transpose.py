@@ -4,21 +4,17 @@ import numpy as np
 
 from hdclust_gpu.backend.kernels import jit
 
-_TILE = 8  # Doubles in a cache line.
+_TILE = 64  # Rows read side by side, so that their waits for memory overlap.
 
 
 @jit
 def _gather(values: np.ndarray, columns: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    whole = len(rows) - len(rows) % _TILE
-    for first in range(0, whole, _TILE):
+    for first in range(0, len(rows), _TILE):
+        last = np.uint64(min(first + _TILE, len(rows)))
         for place in range(len(columns)):
             column = np.uint64(columns[place])
-            for offset in range(_TILE):
-                row = np.uint64(first + offset)
+            for row in range(np.uint64(first), last):
                 out[place, row] = values[np.uint64(rows[row]), column]
-    for last in range(whole, len(rows)):
-        for place in range(len(columns)):
-            out[place, last] = values[rows[last], columns[place]]
 
 
 def transposed(

@@ -11,8 +11,9 @@ order, until no move helps. The best start wins, the earliest on a tie.
 
 On large sets of coordinates the host's time goes to reading them, so it reads less. Samples are
 corrected for their mean instead of centred, which keeps the zeros of Bartlett's triangle. Power
-steps end once the direction stands still. A sample far from the boundary is passed over until
-enough others have moved, though the search still ends only when no move at all helps.
+steps are taken in a Krylov basis, where a few passes give the outcome of many. A sample far from
+the boundary is passed over until enough others have moved, though the search still ends only when
+no move at all helps.
 """
 
 import numpy as np
@@ -27,7 +28,7 @@ MAX_SWEEPS = 100
 #: A move must raise the sum of squares between the sides by this share, to outweigh rounding.
 LEAST_GAIN = 1e-6
 _CHUNK = 32  # Coordinates; what one turn of a vectorised loop takes.
-_STILL = 1 - 1e-5  # The cosine of a turn that takes about one sample in a thousand across.
+_SETTLED = 1e-2  # An error of this angle takes a few samples in a thousand across the cut.
 _DOUBT = 3.0  # A sample is looked at again when moves may have used up 1 / this of its margin.
 
 
@@ -179,29 +180,73 @@ def _dot_and_add(
 
 
 @jit(_nrt=False)
-def _power_step(
-    rows: np.ndarray, ends: np.ndarray, work: np.ndarray, side: np.ndarray, cut: bool
-) -> float:
-    """Replace the direction `work[1]` by the sum of the centred samples, weighted by `side`.
+def _weighted_sum(
+    rows: np.ndarray, ends: np.ndarray, work: np.ndarray, source: int, side: np.ndarray, cut: bool
+) -> None:
+    """Write into `work[source + 1]` the sum of the centred samples, weighted by `side`.
 
-    That is each one's product with the direction, or if `cut`, whether the product is positive.
-    Returns the cosine of the turn. `work[0]` is the mean; `side` has eight spare places.
+    That is set to each one's product with `work[source]`, or if `cut`, to whether the product is
+    positive. `work[0]` is the mean, and `side` has eight spare places.
     """
-    n, direction, following = len(rows), work[1], work[2]
+    n, direction, out = len(rows), work[source], work[source + 1]
     offset, total = _dot(work, 0, direction), 0.0
-    following[:], side[:] = 0.0, 0.0
+    out[:], side[:] = 0.0, 0.0
     for i in range(0, n + 4, 4):
         end = ends[min(i + 3, n - 1)]
-        products = _dot_and_add(rows, i, direction[:end], side[max(i - 4, 0) :], following)
+        products = _dot_and_add(rows, i, direction[:end], side[max(i - 4, 0) :], out)
         for k in range(min(4, n - i)):
             side[i + k] = products[k] > offset if cut else products[k] - offset
             total += side[i + k]
-    _add(following, -total, work, 0)
-    size = np.sqrt(_dot(work, 2, following)) + 1e-30
-    cosine = _dot(work, 2, direction) / size / np.sqrt(_dot(work, 1, direction))
+    _add(out, -total, work, 0)
+
+
+@jit
+def _start_large(
+    rows: np.ndarray, ends: np.ndarray, work: np.ndarray, start: int, side: np.ndarray
+) -> float:
+    """Set `side` as `_start` does, and put its centred sum in `work[-1]`.
+
+    Returns the mean square of the products of sample `start` with the others.
+    """
+    steps, basis, direction, jolt = POWER_STEPS[start], work[1:], work[-2], 0.0
+    # Arnoldi's method: the scatter matrix takes basis[k] to the combination images[k] of the basis.
+    images, mix = np.zeros((steps, steps + 1)), np.zeros((steps + 1, steps + 1))
+    for j in range(len(direction)):
+        basis[0, j] = rows[start, j] - work[0, j]
+    length = _normalise(basis, 0)
+    for step in range(steps):
+        _weighted_sum(rows, ends, work, 1 + step, side, False)
+        if step == 0:
+            for i in range(len(rows)):
+                jolt += (i != start) * (length * side[i]) ** 2 / len(rows)
+        for k in range(step + 1):
+            images[step, k] = _dot(basis, k, basis[step + 1])
+            _add(basis[step + 1], -images[step, k], basis, k)
+        images[step, step + 1] = _normalise(basis, step + 1)
+        mix[:], mix[0, 0] = 0.0, 1.0
+        for power in range(steps):
+            for k in range(step + 1):
+                for j in range(k + 2):
+                    mix[power + 1, j] += mix[power, k] * images[k, j] / (images[0, 0] + 1e-30)
+        size = 1e-300
+        for k in range(step + 2):
+            size = max(size, abs(mix[steps, k]))
+        if abs(mix[steps, step + 1]) <= _SETTLED * size:
+            break
     direction[:] = 0.0
-    _add(direction, 1.0 if cut else 1 / size, work, 2)
-    return cosine
+    for k in range(steps + 1):
+        if mix[steps, k]:
+            _add(direction, mix[steps, k] / size, basis, k)
+    _weighted_sum(rows, ends, work, len(work) - 2, side, True)
+    return jolt
+
+
+@jit(_nrt=False)
+def _normalise(rows: np.ndarray, i: int) -> float:
+    length = np.sqrt(_dot(rows, i, rows[i])) + 1e-30
+    for j in range(rows.shape[1]):
+        rows[i, j] /= length
+    return length
 
 
 @jit(_nrt=False)
@@ -214,13 +259,13 @@ def _descend_lazily(
     jolt: float,
     due: np.ndarray,
 ) -> float:
-    """Like `_descend`, from the sum `work[1]`. `jolt` is the mean square of a move's effect."""
-    n, sums, count = len(rows), work[1], 0
+    """Like `_descend`, from the sum `work[-1]`. `jolt` is a move's mean square effect."""
+    n, sums, count = len(rows), work[-1], 0
     for i in range(n):
         count, due[i] = count + int(side[i]), 0.0
     if count in (0, n):
         return 0.0
-    square, offset = np.float64(_dot(work, 1, sums)), _dot(work, 0, sums)
+    square, offset = np.float64(_dot(work, len(work) - 1, sums)), _dot(work, 0, sums)
     moves, quiet, i = 0, 0, 0
     for _ in range(MAX_SWEEPS * n):
         quiet += 1
@@ -246,8 +291,8 @@ def _descend_lazily(
 def _split_large(batch: np.ndarray, indices: np.ndarray, sides: np.ndarray) -> None:
     n, width = batch.shape[1:]
     lengths, due, side = np.empty(n, np.float32), np.empty(n), np.empty(n + 8, np.float32)
-    ends, work = np.empty(n, np.int64), np.empty((3, width), np.float32)
-    mean, direction = work[0], work[1]
+    ends, work = np.empty(n, np.int64), np.empty((max(POWER_STEPS) + 4, width), np.float32)
+    mean = work[0]
     for place in range(len(batch)):
         rows, end, total, best, jolt = batch[place], 0, 0.0, -np.inf, 1e-30
         mean[:] = 0.0
@@ -261,16 +306,7 @@ def _split_large(batch: np.ndarray, indices: np.ndarray, sides: np.ndarray) -> N
             lengths[i] += centre - 2 * _dot(rows, i, mean[: ends[i]])
             total += lengths[i]
         for start in range(N_STARTS):
-            for j in range(width):
-                direction[j] = rows[start, j] - mean[j]
-            for step in range(POWER_STEPS[start]):
-                cosine = _power_step(rows, ends, work, side, False)
-                if step == 0:
-                    for i in range(n):
-                        jolt += (i != start) * side[i] ** 2 / n
-                if cosine > _STILL:
-                    break
-            _power_step(rows, ends, work, side, True)
+            jolt += _start_large(rows, ends, work, start, side)
             between = _descend_lazily(rows, ends, lengths, work, side, jolt / (start + 1), due)
             if between > best:
                 best = between
