@@ -88,3 +88,33 @@ spread_ties(double* rows, const long long* features, long long n_features, long 
         }
     }
 }
+
+// found (n_rows, 2) gets the length of each rising row's first longest run, and the step beside it.
+//
+// Work: one block per row. The start of each run finds its end by bisection; then one thread walks
+//       outwards from the longest, for an eighth of the row at most.
+extern "C" __global__ void __launch_bounds__(512)
+find_ties(const float* rows, long long n_rows, long long n, double* found) {
+    for (long long r = blockIdx.x; r < n_rows; r += gridDim.x) {
+        const float* x = rows + r * n;
+        Located longest = {-1.0, 0};
+        for (long long i = threadIdx.x; i + 1 < n; i += blockDim.x)
+            if (x[i + 1] == x[i] && (i == 0 || x[i - 1] != x[i]))
+                longest = FirstLeast()(longest, {(double)(i - count_below(x, n, x[i], true)), i});
+        longest = block_reduce(longest, FirstLeast());
+        if (threadIdx.x > 0) continue;
+
+        const long long start = longest.index, copies = (long long)-longest.value;
+        long long below = start - 1, above = start + copies;
+        double step = 0.0;
+        for (long long left = copies > 1 ? (Smaller()(copies, n - copies) + 3) / 4 : 0; left--;) {
+            const double down = below >= 0 ? x[start] - x[below] : infinity();
+            const double up = above < n ? x[above] - x[start] : infinity();
+            step = fmin(down, up);
+            if (down < up) --below;
+            else ++above;
+        }
+        found[2 * r] = (double)copies;
+        found[2 * r + 1] = step;
+    }
+}

@@ -16,6 +16,7 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.neighbours import count_shared, largest_in_rows
 from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.sparse import (
@@ -25,7 +26,7 @@ from hdclust_gpu.backend.kernels.sparse import (
     transpose_entries,
     values_of,
 )
-from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.spread import find_ties, spread_ties
 from hdclust_gpu.backend.kernels.summaries import (
     add_moments,
     add_survey,
@@ -408,3 +409,30 @@ def test_log_scaled_equals_the_definition(watched_gpu, as_block):
         found = log_scaled(as_block(watched_gpu, values), watched_gpu.asarray(scales))
         expected = values_of(as_block(watched_gpu, np.log1p(values * scales[:, None])))
         assert_allclose(found.get(), expected.get(), rtol=1e-14, strict=True)
+
+
+def test_find_ties_equals_the_definition(watched_gpu):
+    for n in (*AWKWARD, 600):
+        rows, expected = features(n).astype(np.float32), []
+        rows[-1] = np.sort(-rows[2])  # The commonest value near the other end.
+        for row in rows:
+            values, counts = np.unique(row, return_counts=True)
+            common, copies = values[counts.argmax()], counts.max()
+            distances = np.append(0, np.sort(np.abs(row[row != common] - common)))
+            quarter = math.ceil(min(copies, n - copies) / 4) if copies > 1 else 0
+            expected.append([copies, distances[quarter]])
+        assert_array_equal(on(watched_gpu, find_ties, rows), expected)
+
+
+def test_largest_in_rows_equals_a_stable_sort(watched_gpu):
+    for n, count in [(1, 1), (5, 5), (33, 4), (70, 15), (1025, 3)]:
+        rows = np.random.default_rng(n).permuted(features(n)[[0, 2, 3, 6]], axis=1).astype("f4")
+        expected = np.argsort(-rows, kind="stable")[:, :count]
+        assert_array_equal(on(watched_gpu, largest_in_rows, rows, count), expected)
+
+
+def test_count_shared_equals_the_intersections(watched_gpu):
+    for n, count in [(1, 1), (7, 3), (40, 15)]:
+        lists = np.random.default_rng(n).random((n, n)).argsort()[:, :count].astype(np.int32)
+        expected = [[len(set(own) & set(lists[other])) for other in own] for own in lists]
+        assert_array_equal(on(watched_gpu, count_shared, lists), expected)

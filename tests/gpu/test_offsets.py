@@ -104,3 +104,9 @@ def test_add_moments_add_survey_summarize_rows_and_log_scaled_on_far_entries(xp,
     assert twins.summarize_rows(block)[0].tolist() == [3, 7]
     logs = twins.log_scaled(block, xp.ones(2))[-4:].get()
     assert np.expm1(logs).round(9).tolist() == [1, 2, 3, 4]
+
+
+def test_find_ties_and_largest_in_rows_on_a_far_row(xp):
+    rows = at_the_far_end(xp, np.arange(3000, dtype=np.float32).clip(7))
+    assert twins.find_ties(rows)[-1].tolist() == [8, 2]
+    assert twins.largest_in_rows(rows, 2)[-1].tolist() == [2999, 2998]

@@ -11,7 +11,6 @@ from typer.testing import CliRunner
 
 import hdclust_gpu as hd
 from hdclust_gpu.cli.commands import app
-from hdclust_gpu.clustering.hierarchy import trial
 from hdclust_gpu.methods import methods_for
 from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
 
@@ -32,11 +31,6 @@ JOBS = {
     "isspc": (NOISY, {"method": "isspc"}),
     "shc": (WIDE[:16, :12], {"method": "shc", "options": {"n_sim": 100}}),
 }
-
-
-@pytest.fixture(autouse=True)
-def small_groups_on_the_device(monkeypatch):
-    monkeypatch.setattr(trial, "_LEAST_DEVICE_VALUES", 0)
 
 
 @functools.cache

@@ -14,6 +14,7 @@ from hdclust_gpu.backend.kernels.cosci import cosci_merge
 from hdclust_gpu.backend.kernels.dip import dip_scan
 from hdclust_gpu.backend.kernels.gaussian import draw_replicates
 from hdclust_gpu.backend.kernels.ks import ks_scan
+from hdclust_gpu.backend.kernels.neighbours import count_shared, largest_in_rows
 from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
 from hdclust_gpu.backend.kernels.sort import sort_rows
 from hdclust_gpu.backend.kernels.sparse import (
@@ -23,7 +24,7 @@ from hdclust_gpu.backend.kernels.sparse import (
     placed,
     transpose_entries,
 )
-from hdclust_gpu.backend.kernels.spread import spread_ties
+from hdclust_gpu.backend.kernels.spread import find_ties, spread_ties
 from hdclust_gpu.backend.kernels.summaries import (
     add_moments,
     add_survey,
@@ -136,6 +137,19 @@ def _order(_: Backend, rows: Array) -> Array:
     return rows.argsort(axis=1, kind="stable")
 
 
+def _float32(make: Callable[[int], tuple]) -> Callable[[int], tuple]:
+    return lambda n_values: tuple(array.astype(np.float32) for array in make(n_values))
+
+
+def _largest(_: Backend, scores: Array) -> Array:
+    return largest_in_rows(scores, 15)
+
+
+def _neighbours(n_values: int) -> tuple:
+    steps = np.random.default_rng(0).integers(1, 4, (n_values // 15, 15)).cumsum(axis=1)
+    return ((np.arange(len(steps))[:, None] + steps).astype(np.int32) % len(steps),)
+
+
 def _kernel(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return lambda _, *args: kernel(*args)
 
@@ -212,6 +226,9 @@ CHECKS = (
     Check("assign_rows", "2 clusters", _model, _kernel(assign_rows)),
     Check("cluster_sums", "3 clusters", _labelled, _kernel(cluster_sums)),
     *_sparse_checks(),
+    Check("find_ties", "n = 300", _float32(_features(300)), _kernel(find_ties)),
+    Check("largest_in_rows", "15 of 2,000", _float32(_features(2000, ordered=False)), _largest),
+    Check("count_shared", "15 each", _neighbours, _kernel(count_shared)),
     Check("eigenvalues", "stacked", _grams(20), lambda backend, x: backend.eigenvalues(x), 1e-8),
     Check("eigenvalues", "one by one", _grams(200), lambda backend, x: backend.eigh(x)[0], 1e-8),
     Check("argsort", "with ties", _features(300, ordered=False), _order),

@@ -25,8 +25,8 @@ from hdclust_gpu.backend.kernels.two_means import LEAST_GAIN, MAX_SWEEPS, N_STAR
 #: The largest power of two whose doubles fit in a block's shared memory.
 MAX_SHARED_WIDTH = 4096
 _DRAW_THREADS = 256
-_ASSIGN_THREADS = 128
-_PRODUCT_THREADS = 128
+#: Of a kernel with a thread per item. Small blocks spread a small job over more multiprocessors.
+_THREADS = 128
 #: Blocks that a sum over rows is cut into: a few for each multiprocessor of a large GPU.
 _SUMMING_BLOCKS = 1024
 #: A device cannot scatter without atomics, so a transposed product reads the transposed block.
@@ -120,9 +120,9 @@ def assign_rows(data: Array, rows: Array, means: Array, weights: Array, offsets:
     n_features, n_rows, n_clusters = data.shape[1], len(rows), len(means) - 1
     labels = empty(n_rows, np.int32)
     pitch = n_features | 1
-    n_threads = min(_ASSIGN_THREADS, MAX_SHARED_BYTES // (8 * pitch * WARP) * WARP)
+    n_threads = min(_THREADS, MAX_SHARED_BYTES // (8 * pitch * WARP) * WARP)
     if n_threads == 0:
-        n_threads, pitch = _ASSIGN_THREADS, 0
+        n_threads, pitch = _THREADS, 0
     model = means, weights, offsets, n_clusters, math.log(n_clusters)
     args = data, n_features, rows, n_rows, *model, pitch, labels
     n_blocks = blocks_for(n_rows, n_threads)
@@ -133,7 +133,7 @@ def assign_rows(data: Array, rows: Array, means: Array, weights: Array, offsets:
 def cluster_sums(data: Array, rows: Array, labels: Array, origins: Array) -> Array:
     sums = empty((-(-len(rows) // CHUNK_ROWS), 2, *origins.shape))
     args = data, data.shape[1], rows, labels, len(rows), CHUNK_ROWS, origins, len(origins), sums
-    launch("cluster_sums", blocks_for(sums.size // 2, _ASSIGN_THREADS), _ASSIGN_THREADS, *args)
+    launch("cluster_sums", blocks_for(sums.size // 2, _THREADS), _THREADS, *args)
     return sums
 
 
@@ -175,8 +175,8 @@ def _add_product(block: SparseRows, weights: Array, out: Array) -> None:
         raise ValueError(f"{block.shape} times {weights.shape} does not give {out.shape}.")
     rows = block.indptr, block.indices, block.data, len(out)
     args = *rows, cupy.ascontiguousarray(weights), out.shape[1], out
-    n_blocks = blocks_for(out.size, _PRODUCT_THREADS)
-    launch(f"add_product_{out.dtype}", n_blocks, _PRODUCT_THREADS, *args)
+    n_blocks = blocks_for(out.size, _THREADS)
+    launch(f"add_product_{out.dtype}", n_blocks, _THREADS, *args)
 
 
 def sparse_product(block: SparseRows, weights: Array) -> Array:
@@ -255,3 +255,23 @@ def log_scaled(block: Block, scales: Array) -> Array:
     n_rows, out = block.shape[0], empty(data.shape)
     launch("log_scaled", n_rows, _row_threads(block), indptr, data, n_rows, scales, out)
     return out
+
+
+def find_ties(ordered: Array) -> Array:
+    n_rows, n = ordered.shape
+    found = empty((n_rows, 2))
+    launch("find_ties", n_rows, threads_for(n, each=16), ordered, n_rows, n, found)
+    return found
+
+
+def largest_in_rows(scores: Array, count: int) -> Array:
+    n_rows, width = scores.shape
+    found, n_threads = empty((n_rows, count), np.int32), threads_for(width, each=32)
+    launch("largest_in_rows", n_rows, n_threads, scores, n_rows, width, count, found)
+    return found
+
+
+def count_shared(neighbours: Array) -> Array:
+    found, n_blocks = empty(neighbours.shape, np.int32), blocks_for(neighbours.size, _THREADS)
+    launch("count_shared", n_blocks, _THREADS, neighbours, *neighbours.shape, found)
+    return found

@@ -180,3 +180,34 @@ def score_outlines(
         sorted_rows, n_zeros, features, seed is not None, np.uint64(seed or 0), cosci, out
     )
     return out
+
+
+@jit
+def _ties(ordered: np.ndarray, found: np.ndarray) -> None:
+    n = ordered.shape[1]
+    for feature in range(len(ordered)):
+        row = ordered[feature]
+        start, copies, run = 0, 1, 1
+        for i in range(1, n):
+            run = run + 1 if row[i] == row[i - 1] else 1
+            if run > copies:
+                start, copies = i - run + 1, run
+        below, above, step = start - 1, start + copies, 0.0
+        for _ in range((min(copies, n - copies) + 3) // 4 if copies > 1 else 0):
+            down = row[start] - row[below] if below >= 0 else np.inf
+            up = row[above] - row[start] if above < n else np.inf
+            step = min(down, up)
+            below, above = (below - 1, above) if down < up else (below, above + 1)
+        found[feature, 0], found[feature, 1] = copies, step
+
+
+@kernel_pair
+def find_ties(ordered: Array) -> Array:
+    """Return the copies of each sorted float32 row's commonest value, and the step beside it.
+
+    The step reaches as far as it takes to gather a quarter as many other values, so that one
+    stray value beside a heap of zeros does not hide the gap.
+    """
+    found = np.empty((len(ordered), 2))
+    _ties(ordered, found)
+    return found

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, Matrix
-from hdclust_gpu.backend.kernels import jit, kernel_pair
+from hdclust_gpu.backend.kernels.spread import find_ties
 from hdclust_gpu.backend.linalg import feature_moments, times
 from hdclust_gpu.backend.matrix import rescaled
 from hdclust_gpu.backend.resources import memory_limit
@@ -166,37 +166,6 @@ class Group:
         slopes = np.zeros((len(excerpt.features), len(weights)))
         slopes[self.columns] = (weights / self.scales).T
         return np.concatenate([slopes, self.shifts @ slopes[self.columns]])
-
-
-@jit
-def _ties(ordered: np.ndarray, found: np.ndarray) -> None:
-    n = ordered.shape[1]
-    for feature in range(len(ordered)):
-        row = ordered[feature]
-        start, copies, run = 0, 1, 1
-        for i in range(1, n):
-            run = run + 1 if row[i] == row[i - 1] else 1
-            if run > copies:
-                start, copies = i - run + 1, run
-        below, above, step = start - 1, start + copies, 0.0
-        for _ in range((min(copies, n - copies) + 3) // 4 if copies > 1 else 0):
-            down = row[start] - row[below] if below >= 0 else np.inf
-            up = row[above] - row[start] if above < n else np.inf
-            step = min(down, up)
-            below, above = (below - 1, above) if down < up else (below, above + 1)
-        found[feature, 0], found[feature, 1] = copies, step
-
-
-@kernel_pair
-def find_ties(ordered: Array) -> Array:
-    """Return the copies of each sorted float32 row's commonest value, and the step beside it.
-
-    The step reaches as far as it takes to gather a quarter as many other values, so that one
-    stray value beside a heap of zeros does not hide the gap.
-    """
-    found = np.empty((len(ordered), 2))
-    _ties(ordered, found)
-    return found
 
 
 def standardise(backend: Backend, values: Array) -> tuple[np.ndarray, np.ndarray]:
