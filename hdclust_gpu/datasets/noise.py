@@ -75,3 +75,30 @@ def make_noise(
     check_integer("n_samples", n_samples, 1)
     check_integer("n_features", n_features, 1)
     return _KINDS[kind](stream(resolve_seed(random_state)), (n_samples, n_features))
+
+
+CONTINUA = ("ring", "arc", "branch", "waves")
+
+
+def make_continuum(
+    kind: str, n_samples: int, n_features: int, *, counts: bool = False, random_state: Seed = None
+) -> np.ndarray:
+    """Generate samples along a bent path without a gap, under unit noise or as counts.
+
+    A "ring", an "arc" of 216 degrees and a "branch" of three arms are spread over all features.
+    In "waves", each feature rises and falls at its own place along the path.
+    """
+    check_choice("kind", kind, CONTINUA)
+    rng = stream(resolve_seed(random_state))
+    along = rng.random((n_samples, 1))
+    if kind == "waves":
+        means = 2 * np.exp(-(((along - rng.random(n_features)) / 0.15) ** 2))
+    else:
+        angles = 2 * np.pi * along * (1.0 if kind == "ring" else 0.6)
+        arms = 2 * along * np.eye(3)[rng.integers(3, size=n_samples)]
+        path = arms if kind == "branch" else np.hstack([np.cos(angles), np.sin(angles)])
+        means = path @ rng.normal(0, 0.7, (path.shape[1], n_features))
+    if not counts:
+        return means + rng.standard_normal(means.shape)
+    levels = rng.lognormal(0, 0.3, (n_samples, 1)) * rng.lognormal(-0.5, 1, n_features)
+    return rng.poisson(np.exp(means) * levels * rng.gamma(4, 0.25, means.shape))

@@ -1,92 +1,147 @@
 """Joining groups that are parts of one continuum.
 
 A ring or a bent trajectory has a valley along a straight axis, but none where its parts touch.
-The same goes for a cluster that an early cut has sliced.
+The same goes for a cluster that an early cut has sliced. Variants of one kind, which lie close
+beside the other clusters, are joined too unless their valley is deep.
 """
 
+import itertools
+from collections.abc import Iterable, Iterator
+
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hdclust_gpu.backend import Backend, Engine, stream
 from hdclust_gpu.backend.kernels.neighbours import nearest
-from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, separation
+from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, left_out_scores, separation
 from hdclust_gpu.clustering.hierarchy.divide import map_excerpts, open_group
-from hdclust_gpu.clustering.hierarchy.graph import indicators
 from hdclust_gpu.clustering.hierarchy.group import Excerpt, Samples
+from hdclust_gpu.clustering.hierarchy.search import ranks
+from hdclust_gpu.clustering.hierarchy.subclusters import NEAR, Pieces
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence
-from hdclust_gpu.clustering.hierarchy.views import SINGLE
+from hdclust_gpu.clustering.hierarchy.views import SAMPLES_PER_COMPONENT, SINGLE, VARIABLE, view_of
 
-#: A flat stretch that is cut at its thinnest gives 3.3, give or take 0.3.
-_CONNECTED = 3.9
+#: Two groups are compared in the samples of each that lie nearest to their contact. A share of
+#: the group is too many to be filled by a bridge of doublets. Half of it shows a valley best; less
+#: is short enough to be straight on a winding path.
+_HALF, _SHORT, _FEWEST = 1 / 2, (1 / 4, 1 / 8), 20
 _VALLEY = 3.0  # The evidence for a p-value of 0.05.
+#: The separation below which the lack of a valley counts. A flat stretch that is cut at its
+#: thinnest gives 3.3, give or take 0.3.
+_CONNECTED = 3.9
 _APART = 5.0  # In the coordinates of all samples; such a pair needs no closer look.
-#: Of each group, those nearest to the contact: short enough to be straight, and too many to be
-#: filled by a bridge of doublets.
-_SHARE, _FEWEST = 1 / 3, 20
-_DRAWN = 600  # Samples of each group, which leaves 200 at the contact.
+#: Two groups lie along a path if they vary this many times more from one to the other than in any
+#: third direction across; it may bend in two. Two round groups with a valley give about 5.
+_THIN = 7.0
+_DRAWN = 600  # Samples of each group, which leaves 75 in the shortest stretch.
 _NEIGHBOURS = 15
+#: Variants stay apart if the graphs part them three times in four, or if the valley is empty:
+#: at this separation, one sample of a Gaussian in 30,000 lies past the middle.
+_PARTED, _DEEP = 0.75, 8.0
 
 
-def _at_contact(backend: Backend, points: np.ndarray, side: np.ndarray) -> tuple[float, float]:
-    """Return the separation, and the evidence of a valley, where two sides mix most."""
+def _at_contact(backend: Backend, points: np.ndarray, side: np.ndarray, shares: Iterable[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the points and sides of each share of them that lies nearest to where the sides mix."""
     neighbours = backend.to_host(nearest(backend, points, _NEIGHBOURS))
-    shares = side[neighbours].mean(axis=1)
-    mixing = (shares * (1 - shares))[neighbours].sum(axis=1)
+    mixed = side[neighbours].mean(axis=1)
+    mixing = (mixed * (1 - mixed))[neighbours].sum(axis=1)
     distances = ((points - points[neighbours[mixing.argmax()]].mean(axis=0)) ** 2).sum(axis=1)
     order = np.argsort(distances, kind="stable")
-    low, high = (
-        own[: max(_FEWEST, int(_SHARE * len(own)))]
-        for own in (order[~side[order]], order[side[order]])
-    )
-    near = np.concatenate([low, high])
-    scores = discriminant(points[near], side[near])
-    testable = min(len(low), len(high)) >= MIN_SIZE
-    evidence = valley_evidence(np.sort(scores), len(low))[0] if testable else 0.0
-    return separation(scores, side[near]), evidence
+    sides = order[~side[order]], order[side[order]]
+    for share in shares:
+        near = np.concatenate([own[: max(_FEWEST, int(share * len(own)))] for own in sides])
+        yield points[near], side[near]
 
 
-def _connected(backend: Backend, item: tuple[Excerpt, np.ndarray]) -> np.ndarray:
-    """Judge two groups in the view of their own that sets them farthest apart."""
+def _axes(points: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
+    """Return scores along the discriminants of `side` in ever more components."""
+    basis = view_of(points, max(1, len(points) // SAMPLES_PER_COMPONENT)).basis
+    return [left_out_scores(basis[:rank], side[None])[0] for rank in ranks(len(basis))]
+
+
+def _has_no_gap(points: np.ndarray, side: np.ndarray) -> bool:
+    scores = discriminant(points, side)
+    # Few samples hide a valley along a minor component from the ridge.
+    axes = [scores, *(_axes(points, side) if len(side) <= 2 * _FEWEST else [])]
+    evidence = max(valley_evidence(np.sort(each), int((~side).sum()))[0] for each in axes)
+    return separation(scores, side) < _CONNECTED and evidence < _VALLEY
+
+
+def _is_thin(points: np.ndarray, side: np.ndarray) -> bool:
+    axis = points[side].mean(axis=0) - points[~side].mean(axis=0)
+    along = points @ axis / max(axis @ axis, 1e-300)
+    across = np.append(view_of(points - np.outer(along, axis), 3).sizes, [0, 0])[2] ** 2 / len(points)
+    return bool(along.var() * (axis @ axis) > _THIN * across)
+
+
+def _judge(backend: Backend, item: tuple[Excerpt, np.ndarray]) -> np.ndarray:
+    """Tell whether two groups are connected, and whether their valley is shallow.
+
+    They are judged in the view of their own that sets them farthest apart.
+    """
     excerpt, right = item
     group, steady, ranked = open_group(backend, excerpt)
     side = np.isin(excerpt.samples[group.rows], right)
-    if side.all() or not side.any():
-        return np.array([False])
-    views = [view.points for view in steady + ranked if view.name != SINGLE]
-    for view in steady:
-        if view.name == SINGLE:
-            views.append(view.points[:, [np.abs(view.basis @ side).argmax()]])
-    points = max(views, key=lambda points: separation(discriminant(points, side), side))
-    gap, evidence = _at_contact(backend, points, side)
-    return np.array([gap < _CONNECTED and evidence < _VALLEY])
-
-
-def join_connected(
-    data: Samples, groups: list[np.ndarray], coordinates: np.ndarray, engine: Engine, seed: int
-) -> np.ndarray:
-    """Return each group's cluster. Neighbours are found in `coordinates`, of all samples."""
-    rng, backend = stream(seed), engine.backend
-    drawn = [np.sort(rng.permutation(samples)[:_DRAWN]) for samples in groups]
-    some = [
-        rng.permutation(samples)[: max(_FEWEST, 8 * _DRAWN // len(groups))] for samples in drawn
+    if min(side.sum(), (~side).sum()) < MIN_SIZE:
+        return np.array([False, False])
+    views = [
+        view.points[:, [np.abs(view.basis @ side).argmax()]] if view.name == SINGLE else view.points
+        for view in steady + ranked
     ]
-    labels = np.repeat(np.arange(len(groups)), list(map(len, some)))
-    neighbours = backend.to_host(nearest(backend, coordinates[np.concatenate(some)], _NEIGHBOURS))
-    edges = indicators(labels.repeat(neighbours.shape[1])).T @ indicators(
-        labels[neighbours.ravel()], len(groups)
-    )
-    pairs = []
-    for first, second in np.argwhere(np.triu((edges + edges.T).toarray(), 1)):
-        both = np.concatenate([drawn[first], drawn[second]])
-        side = np.arange(len(both)) >= len(drawn[first])
-        if _at_contact(backend, coordinates[both], side)[0] < _APART:
-            pairs.append((first, second))
+    gaps = [max(separation(scores, side) for scores in _axes(points, side)) for points in views]
+    best = int(np.argmax(gaps))
+    # A path is thinnest in the features' own units, if those show the two groups at all.
+    own = next((n for n, view in enumerate(steady) if view.name == VARIABLE), 0)
+    own = own if gaps[own] > min(_CONNECTED, 0.75 * gaps[best]) else best
+    stretches = list(_at_contact(backend, views[best], side, [_HALF]))
+    # Of two round groups, a short stretch is only their inner flanks, which hide the valley.
+    if _is_thin(views[own], side):
+        stretches += _at_contact(backend, views[own], side, _SHORT)
+    connected = any(_has_no_gap(*near) for near in stretches)
+    return np.array([connected, gaps[best] < _DEEP])
 
+
+def _touching(
+    backend: Backend, drawn: list[np.ndarray], points: np.ndarray, rng: np.random.Generator
+) -> set[tuple[int, int]]:
+    """Return the pairs of groups that may be connected, by the `points` of all samples."""
+    some = [rng.permutation(each)[: max(_FEWEST, 8 * _DRAWN // len(drawn))] for each in drawn]
+    labels = np.repeat(np.arange(len(drawn)), list(map(len, some)))
+    neighbours = backend.to_host(nearest(backend, points[np.concatenate(some)], _NEIGHBOURS))
+    edges = np.zeros((len(drawn), len(drawn)), dtype=bool)
+    edges[labels[:, None], labels[neighbours]] = True
+    pairs = set()
+    for first, second in np.argwhere(np.triu(edges | edges.T, 1)).tolist():
+        both = points[np.concatenate([drawn[first], drawn[second]])]
+        side = np.arange(len(both)) >= len(drawn[first])
+        stretches = _at_contact(backend, both, side, _SHORT)
+        if any(separation(discriminant(*near), near[1]) < _APART for near in stretches):
+            pairs.add((first, second))
+    return pairs
+
+
+def _variants(groups: Pieces) -> set[tuple[int, int]]:
+    """Return the pairs of groups that lie close beside the others, and that graphs often join."""
+    distances = np.array([np.linalg.norm(groups.means - mean, axis=1) for mean in groups.means])
+    return {
+        (a, b)
+        for a, b in itertools.combinations(range(len(distances) if len(distances) > 2 else 0), 2)
+        if groups.stability((a,), (b,)) < _PARTED
+        and distances[a, b] < NEAR * np.median(np.delete(distances[[a, b]].min(axis=0), [a, b]))
+    }
+
+
+def join_connected(data: Samples, groups: Pieces, engine: Engine, seed: int) -> np.ndarray:
+    """Return the cluster of each of the `groups` that the valley tests have left."""
+    rng, count = stream(seed), len(groups.sizes)
+    members = (np.flatnonzero(groups.labels == group) for group in range(count))
+    drawn = [rng.choice(each, min(len(each), _DRAWN), replace=False) for each in members]
+    variants = _variants(groups)
+    pairs = sorted(variants | _touching(engine.backend, drawn, groups.space.views[1], rng))
     unions = [np.union1d(drawn[first], drawn[second]) for first, second in pairs]
-    joined = sparse.lil_array((len(groups), len(groups)))
-    for place, _, found in map_excerpts(
-        _connected, unions, lambda place, _: (drawn[pairs[place][1]],), data, engine, seed
+    joined = np.zeros((count, count))
+    for place, _, (connected, shallow) in map_excerpts(
+        _judge, unions, lambda place, _: (drawn[pairs[place][1]],), data, engine, seed
     ):
-        joined[pairs[place]] = found[0]
+        joined[pairs[place]] = connected or (shallow and pairs[place] in variants)
     return connected_components(joined, directed=False)[1]

@@ -33,7 +33,8 @@ _STABLE = 0.5  # A boundary must be drawn more often than not.
 _SEPARATED = 3.0
 #: Parts that are closer than this share of the usual distance to other clusters are variants of
 #: one kind, such as phases of the cell cycle.
-_NEAR = 0.5
+NEAR = 0.5
+_LEAST_SHARE = 0.01  # Of all samples. A smaller part without a valley is a tail of stray samples.
 _TESTED = 400, 8  # Samples and components in the rotation test: plenty for parts that matter.
 
 
@@ -204,18 +205,19 @@ def find_subclusters(pieces: Pieces, divisible: np.ndarray, batches: np.ndarray)
     ]
     centres = np.array([pieces.mean(pieces.means, own) for own in members])
     parts: list[tuple[int, ...]] = []
+    fewest = max(MIN_SIZE, _LEAST_SHARE * len(pieces.labels))
     for cluster, own in enumerate(members):
         others = np.linalg.norm(np.delete(centres, cluster, axis=0) - centres[cluster], axis=1)
-        least = _NEAR * np.median(others) if len(others) else 0.0
+        least = NEAR * np.median(others) if len(others) else 0.0
 
         @cache
         def holds(left: tuple[int, ...], right: tuple[int, ...], least: float = least) -> bool:
             gap = pieces.mean(pieces.means, left) - pieces.mean(pieces.means, right)
+            if min(pieces.sizes[list(side)].sum() for side in (left, right)) < fewest:
+                return False
             if pieces.stability(left, right) < _STABLE or np.linalg.norm(gap) < least:
                 return False
             samples, scores, side = pieces.axis(left, right)
-            if min(side.sum(), (~side).sum()) < MIN_SIZE:
-                return False
             confounded = are_confounded(batches[samples[~side]], batches[samples[side]])
             return separation(scores, side) > _SEPARATED and not confounded
 
@@ -259,7 +261,7 @@ def merge_order(pieces: Pieces, tiers: list[np.ndarray]) -> np.ndarray:
     def costs_of(row: int) -> np.ndarray:
         lengths = np.linalg.norm(votes, axis=1)
         stable = 1 - votes @ votes[row] / np.maximum(lengths * lengths[row], 1e-30)
-        ward = ((means - means[row]) ** 2).sum(axis=1) / (1 / sizes + 1 / sizes[row])
+        ward = ((means - means[row]) ** 2).sum(axis=1) / (1 / sizes + 1 / sizes[row]) ** _G
         same = pieces.clusters == pieces.clusters[row]
         found = ward * (stable + 1e-3) ** _POWER * np.where(same, _SAME, 1.0)
         return np.where(alive & (np.arange(n) != row), found, np.inf)
@@ -280,4 +282,4 @@ def merge_order(pieces: Pieces, tiers: list[np.ndarray]) -> np.ndarray:
     return np.array(children, dtype=np.int64).reshape(-1, 2)
 
 
-_POWER, _SAME = 3, 0.5
+_POWER, _SAME, _G = 3, 0.5, 1

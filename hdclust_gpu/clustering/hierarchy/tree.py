@@ -51,6 +51,7 @@ class _Clusters:
     leaves: list[Node]
     labels: np.ndarray
     space: Space
+    votes: np.ndarray | None
     gaussian: list[Split]
 
     @property
@@ -72,6 +73,13 @@ def _samples(
         some = matrix.subset(np.arange(0, height, 1 + 10 * height // N_LOADED))
         counts = group_moments(some, None, engine)[2].mean() < some.shape[0] / 2
     return Samples(matrix, counts, np.zeros(height, np.int64) if batches is None else batches)
+
+
+def _labels(leaves: list[Node]) -> np.ndarray:
+    labels = np.empty(sum(len(leaf.samples) for leaf in leaves), np.int64)
+    for number, leaf in enumerate(leaves):
+        labels[leaf.samples] = number
+    return labels
 
 
 def _joined(root: Node, homes: np.ndarray) -> Node:
@@ -126,15 +134,14 @@ def _find_clusters(data: Samples, engine: Engine, alpha: float, seed: int) -> _C
     check_number("alpha", alpha, 0, 1)
     seeds = [resolve_seed(stream(seed, step)) for step in range(4)]
     root, space = divide(data, engine, alpha, seeds[0]), finer.fit_space(data, engine, seeds[1])
-    if root.children:
-        groups = [leaf.samples for leaf in root.leaves()]
-        root = _joined(root, join_connected(data, groups, space.views[1], engine, seeds[2]))
+    votes = finer.vote(space, engine, seeds[1]) if root.children else None
+    if votes is not None:
+        labels = _labels(root.leaves())
+        groups = finer.make_pieces(space, votes, labels, labels)
+        root = _joined(root, join_connected(data, groups, engine, seeds[2]))
     leaves = sorted(root.leaves(), key=lambda leaf: (-len(leaf.samples), leaf.samples[0]))
-    labels = np.empty(len(data.batches), np.int64)
-    for number, leaf in enumerate(leaves):
-        labels[leaf.samples] = number
     gaussian = _test_gaussians(leaves, space, data, engine, alpha, seeds[3])
-    return _Clusters(root, leaves, labels, space, gaussian)
+    return _Clusters(root, leaves, _labels(leaves), space, votes, gaussian)
 
 
 def _overlap(pieces: Pieces, left: tuple[int, ...], right: tuple[int, ...], test: Split) -> Split:
@@ -219,9 +226,7 @@ def _recorded(root: Node, clusters: np.ndarray | None, data: Samples, space: Spa
     Without `clusters`, those are the leaves.
     """
     nodes, leaves = root.walk(), root.leaves()
-    places = np.empty(len(data.batches), np.int64)
-    for number, leaf in enumerate(leaves):
-        places[leaf.samples] = number
+    places = _labels(leaves)
     # A cluster that was left whole is a split of it from a leaf without samples.
     whole = (
         []
@@ -276,7 +281,7 @@ def _build(
         space, clusters = found.space, found.labels
         if count is None and not (finest and found.divisible.any()):
             return _recorded(found.root, clusters, data, space)
-        votes = finer.vote(space, engine, seed)
+        votes = finer.vote(space, engine, seed) if found.votes is None else found.votes
         labels = (
             finer.find_pieces(space, votes, clusters, seed) if data.given is None else data.given
         )

@@ -15,6 +15,7 @@ from hdclust_gpu.clustering.hierarchy.group import N_VARIABLE, Group, squared_le
 
 #: The name of the view whose rows are single features, and not orthogonal.
 SINGLE = "one feature"
+VARIABLE = "most variable features"
 #: A discriminant with fewer samples for each component is mostly noise.
 SAMPLES_PER_COMPONENT = 5
 #: Up to here, the components of all features miss nothing.
@@ -104,8 +105,7 @@ def variable_view(backend: Backend, group: Group, rank: int) -> View:
     """The features whose variance most exceeds the trend, in their own units."""
     count = min(_N_MOST_VARIABLE, max(len(group.columns) // 2, 2 * FEW_FEATURES))
     columns = _top(group.spreads**2 - group.trend, count)
-    name = "most variable features"
-    return principal_view(backend, name, group.values, rank, columns, group.spreads)
+    return principal_view(backend, VARIABLE, group.values, rank, columns, group.spreads)
 
 
 def broad_view(backend: Backend, group: Group, rank: int) -> View:
