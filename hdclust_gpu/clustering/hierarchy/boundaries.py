@@ -13,6 +13,7 @@ from hdclust_gpu.findings import Split, Verdict
 #: would add up to a step.
 _RIDGE = 0.1
 _BINS = 12, 60
+_REFITS = 3
 
 
 def left_out_scores(basis: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -43,6 +44,24 @@ def separation(scores: np.ndarray, side: np.ndarray) -> float:
     high, low = (_quantiles(scores[each], [0.16, 0.5, 0.84]) for each in (side, ~side))
     gap, spread = max(high[1] - low[1], 0.0), (high[2] - high[0] + low[2] - low[0]) / 4
     return float(gap / max(spread, 1e-3 * gap, 1e-300))
+
+
+def refit_stability(basis: np.ndarray, side: np.ndarray, rng: np.random.Generator) -> float:
+    """Fit the axis and the cut on half of each side, and place the other half by them.
+
+    Returns the share of each side that stays on it, from 0 for chance to 1 for all.
+    """
+    points, shares = np.column_stack([basis.T, np.ones(len(side))]), []
+    for _ in range(_REFITS):
+        fitted = np.zeros(len(side), dtype=bool)
+        for each in (side, ~side):
+            fitted[rng.permutation(np.flatnonzero(each))[::2]] = True
+        for half in (fitted, ~fitted):
+            gram = points[half].T @ points[half] + 1e-9 * np.eye(points.shape[1])
+            scores = points @ np.linalg.solve(gram, side[half] @ points[half])
+            above = scores > (scores[half & side].mean() + scores[half & ~side].mean()) / 2
+            shares.append(above[~half & side].mean() - above[~half & ~side].mean())
+    return max(0.0, float(np.mean(shares)))
 
 
 def describe(

@@ -40,7 +40,9 @@ _NEIGHBOURS = 15
 _PARTED, _DEEP = 0.75, 8.0
 
 
-def _at_contact(backend: Backend, points: np.ndarray, side: np.ndarray, shares: Iterable[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _at_contact(
+    backend: Backend, points: np.ndarray, side: np.ndarray, shares: Iterable[float]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the points and sides of each share of them that lies nearest to where the sides mix."""
     neighbours = backend.to_host(nearest(backend, points, _NEIGHBOURS))
     mixed = side[neighbours].mean(axis=1)
@@ -70,7 +72,9 @@ def _has_no_gap(points: np.ndarray, side: np.ndarray) -> bool:
 def _is_thin(points: np.ndarray, side: np.ndarray) -> bool:
     axis = points[side].mean(axis=0) - points[~side].mean(axis=0)
     along = points @ axis / max(axis @ axis, 1e-300)
-    across = np.append(view_of(points - np.outer(along, axis), 3).sizes, [0, 0])[2] ** 2 / len(points)
+    across = np.append(view_of(points - np.outer(along, axis), 3).sizes, [0, 0])[2] ** 2 / len(
+        points
+    )
     return bool(along.var() * (axis @ axis) > _THIN * across)
 
 

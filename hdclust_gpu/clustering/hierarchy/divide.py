@@ -14,8 +14,7 @@ import numpy as np
 from hdclust_gpu.backend import Backend, Engine, resolve_seed, stream
 from hdclust_gpu.clustering.hierarchy.assign import Parts, fit_parts, means_of, reassign
 from hdclust_gpu.clustering.hierarchy.batches import adjusted
-from hdclust_gpu.clustering.hierarchy.boundaries import describe
-from hdclust_gpu.clustering.hierarchy.graph import partitions, stability, votes_of
+from hdclust_gpu.clustering.hierarchy.boundaries import describe, refit_stability
 from hdclust_gpu.clustering.hierarchy.group import (
     Excerpt,
     Group,
@@ -24,7 +23,8 @@ from hdclust_gpu.clustering.hierarchy.group import (
     project,
     read_excerpt,
 )
-from hdclust_gpu.clustering.hierarchy.trial import Cut, best_cut, rotation_test
+from hdclust_gpu.clustering.hierarchy.rotations import against_gaussian, confirm_valley
+from hdclust_gpu.clustering.hierarchy.trial import Cut, best_cut
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
 from hdclust_gpu.clustering.hierarchy.views import (
     SINGLE,
@@ -43,21 +43,20 @@ LEAST_PVALUE = 1e-4
 _PLAIN = 1e-4
 #: Above this, rotations are slow and needless: they show fewer valleys the more samples there are.
 _MAX_ROTATED = 600
-_VOTERS = 150  # Samples of each side in the graph that measures a boundary's stability.
 
 
 @dataclass(eq=False)
 class Node:
     """A group of samples, the test of its best cut, and its two parts if that was accepted.
 
-    `dependent` says that its features move together. In an audit, `right` has the given
-    clusters on the right of a cut that was not accepted.
+    A group that was left whole has a `gaussian` test if its features move together. In an audit,
+    `right` has the given clusters on the right of a cut that was not accepted.
     """
 
     samples: np.ndarray
     split: Split
     children: list["Node"] = field(default_factory=list)
-    dependent: bool = False
+    gaussian: Split | None = None
     right: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def walk(self) -> list["Node"]:
@@ -76,20 +75,24 @@ def untested(samples: np.ndarray) -> Node:
     return Node(samples, Split(-1, (), (), (len(samples), 0), verdict, "none"))
 
 
+def can_divide(n_samples: int, given: np.ndarray | None) -> bool:
+    return n_samples >= 2 * MIN_SIZE and (given is None or given.min() < given.max())
+
+
 class Round(NamedTuple):
     """What a round found, as arrays that a checkpoint can hold.
 
     Node 0 is the group. The n-th of the `splits`, in JSON, belongs to node `divided[n]` and makes
-    nodes 2n + 1 and 2n + 2, unless it is the only one and failed. `nodes` has each loaded sample's
-    last node, or -1; `weights` and `table` assign the others to the last nodes, in rising order.
+    nodes 2n + 1 and 2n + 2. `nodes` has each loaded sample's last node, or -1; `weights` and
+    `table` assign the others to the last nodes, in rising order. If nothing was divided, `splits`
+    has the tests of the group, and `nodes` the sides of its best cut.
     """
 
     splits: np.ndarray
     divided: np.ndarray
     nodes: np.ndarray
-    weights: np.ndarray
-    table: np.ndarray
-    dependent: np.ndarray
+    weights: np.ndarray = np.empty((0, 0))
+    table: np.ndarray = np.empty((0, 0))
 
 
 def _packed(splits: list[Split]) -> np.ndarray:
@@ -110,21 +113,11 @@ def open_group(backend: Backend, excerpt: Excerpt) -> tuple[Group, list[View], l
     return group, steady_views(backend, group), ks_views(backend, group.values, ks_pool(group))
 
 
-def _stability(backend: Backend, cut: Cut, rng: np.random.Generator) -> float:
-    """Ask a neighbour graph, in the components that the cut lies in, to find it again."""
-    sides = [rng.permutation(np.flatnonzero(side))[:_VOTERS] for side in (cut.side, ~cut.side)]
-    view, voters = cut.view, np.concatenate(sides)
-    points = cut.scores[:, None] if view.name == SINGLE else view.basis[: cut.rank].T
-    votes = votes_of(partitions(backend, (0, points[voters]), resolve_seed(rng)))
-    return stability(*means_of(votes, np.repeat([0, 1], list(map(len, sides)))))
-
-
-def _record(cut: Cut, cutoff: float, in_batches: bool) -> Split:
-    evidence = float(cut.observed[0, cut.place])
+def _record(cut: Cut, cutoff: float, batches: np.ndarray) -> Split:
     details: dict[str, Any] = {
         "view": cut.view.name,
         "components": cut.rank,
-        "valley_evidence": evidence,
+        "valley_evidence": cut.evidence,
         "valley_pvalue": cut.pvalue,
         "least_pvalue": LEAST_PVALUE,
     }
@@ -132,96 +125,107 @@ def _record(cut: Cut, cutoff: float, in_batches: bool) -> Split:
         cut.scores,
         cut.side,
         "significant" if cut.pvalue <= cutoff else "not significant",
-        "valley test" + " within batches" * (in_batches and not cut.apart),
-        statistic=-evidence,
+        "valley test" + " within batches" * bool(batches.min() < batches.max() and not cut.apart),
+        statistic=-cut.evidence,
         pvalue=cut.pvalue,
         cutoff=cutoff,
         details=details,
     )
 
 
-def _confirmed(split: Split, pvalue: float, lead: float, null: np.ndarray) -> Split:
-    """Add the outcome of a rotation test, which must pass too."""
-    least = max(LEAST_PVALUE, 1 / (1 + len(null)))
-    return replace(
-        split,
-        verdict="significant" if pvalue <= split.cutoff else "not significant",
-        test=f"rotation test and {split.test}",
-        statistic=-lead,
-        pvalue=max(pvalue, split.pvalue),
-        null_distribution=-null,
-        details=split.details | {"rotation_pvalue": pvalue, "least_pvalue": least},
-    )
+def _with_stability(split: Split, cut: Cut, rng: np.random.Generator) -> Split:
+    basis = cut.scores[None] if cut.view.name == SINGLE else cut.view.basis[: cut.rank]
+    return replace(split, stability=refit_stability(basis, cut.side, rng))
 
 
 def _squared_gap(view: View, samples: np.ndarray, side: np.ndarray) -> float:
     return float((np.diff(means_of(view.points[samples], side.astype(int)), axis=0) ** 2).sum())
 
 
-def _round(backend: Backend, item: tuple[Excerpt, float, int, bool]) -> tuple[np.ndarray, ...]:
-    """Divide an excerpt at its cutoff. The last of `item` says that it stands for all samples."""
-    excerpt, cutoff, seed, is_root = item
+class _Task(NamedTuple):
+    """An excerpt, its share of the level, and whether it stands for all samples."""
+
+    excerpt: Excerpt
+    cutoff: float
+    seed: int
+    is_root: bool
+
+
+def _split_further(
+    first: Cut, views: list[View], group: Group, task: _Task, rng: np.random.Generator
+) -> Iterator[tuple[int, np.ndarray, Cut]]:
+    """Yield the `first` cut, and each plain one below it, with its node and that node's samples."""
+    excerpt, n = task.excerpt, len(group.rows)
+    accepted = [(0, np.arange(n), first)]
+    for number, (node, samples, cut) in enumerate(accepted):
+        yield node, samples, cut
+        for child, side in enumerate((~cut.side, cut.side), 2 * number + 1):
+            own, rows = samples[side], group.rows[samples[side]]
+            given = None if excerpt.given is None else excerpt.given[rows]
+            if not can_divide(len(own), given):
+                continue
+            within = [view.within(own) for view in views]
+            found = best_cut(within, group.steps, excerpt.batches[rows], given, rng, stride=2)
+            if found.pvalue > _PLAIN * task.cutoff * len(own) / n:
+                continue
+            # A batch may shift each type in its own way. Only a gap like that between types counts.
+            gaps = _squared_gap(views[-1], own, found.side), _squared_gap(views[-1], samples, side)
+            if not found.apart or gaps[0] > gaps[1] / 2:
+                accepted.append((child, own, found))
+
+
+def _with_assignment(found: Round, views: list[View], group: Group, excerpt: Excerpt) -> Round:
+    """Mend the nodes of the searched samples, and fit the rule that assigns all others."""
+    # Each view gets the same total variance, whatever its units.
+    units = np.concatenate([view.sizes / np.linalg.norm(view.sizes) for view in views])
+    points = np.concatenate([view.basis for view in views]).T * units
+    ends, labels = np.unique(found.nodes[group.rows], return_inverse=True)
+    labels = reassign(points, labels) if excerpt.given is None else labels
+    found.nodes[group.rows], (axes, parts) = ends[labels], fit_parts(points, labels)
+    weights = axes.T * units @ np.concatenate([view.weights for view in views])
+    return found._replace(weights=group.for_excerpt(weights, excerpt), table=parts.table)
+
+
+def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
+    excerpt, cutoff, seed, is_root = task = _Task(*item)
     rng, (group, steady, ranked) = stream(seed), open_group(backend, excerpt)
-    n, batches = len(group.rows), excerpt.batches[group.rows]
+    n, batches, nodes = (
+        len(group.rows),
+        excerpt.batches[group.rows],
+        np.full(len(excerpt.samples), -1),
+    )
     given = None if excerpt.given is None else excerpt.given[group.rows]
-    kept = [view for view in steady if view.name != SINGLE]
-    nodes, splits, divided, used = np.zeros(n, np.int64), [], [], {}
+    if not group.testable or not can_divide(n, given):
+        return tuple(Round(_packed([]), np.empty(0, np.int64), nodes))
 
-    waiting = [(0, np.arange(n), np.inf)] if group.testable else []
-    for node, samples, parent_gap in waiting:
-        own, level = None if given is None else given[samples], cutoff * len(samples) / n
-        if len(samples) < 2 * MIN_SIZE or (own is not None and own.min() == own.max()):
-            continue
-        views = [view.within(samples) for view in kept] if node else steady + ranked
-        cut = best_cut(views, group.steps, batches[samples], own, rng, 2 if node else 1)
-        gap = _squared_gap(kept[-1], samples, cut.side) if cut.side.any() else 0.0
-        # A batch may shift each type in its own way. Only a gap like that between types counts.
-        if cut.apart and gap < parent_gap / 2:
-            cut = replace(cut, pvalue=1.0)
-        plain = cut.pvalue <= _PLAIN * level
-        if node and not plain:
-            continue
-        split = _record(cut, level, len(np.unique(batches[samples])) > 1)
-        close = split.verdict == "significant" and not plain and own is None
-        if close and is_root and n <= _MAX_ROTATED:
-            pool = group.values[:, backend.asarray(ks_pool(group), np.int64)]
-            split = _confirmed(split, *rotation_test(backend, steady, level, seed, cut, pool))
-        if split.verdict != "significant":
-            splits, nodes = [split], cut.side.astype(np.int64)
-            continue
-        splits.append(replace(split, stability=_stability(backend, cut, rng)))
+    cut = best_cut(steady + ranked, group.steps, batches, given, rng)
+    # The batches of this group were just lined up, so a gap between them is no evidence.
+    split = _record(replace(cut, pvalue=1.0) if cut.apart else cut, cutoff, batches)
+    if _PLAIN * cutoff < split.pvalue <= cutoff and is_root and n <= _MAX_ROTATED:
+        split = confirm_valley(backend, group, steady, cut.merit, split, seed)
+    views, nodes[group.rows] = [view for view in steady if view.name != SINGLE], cut.side
+    if split.verdict != "significant":
+        together = move_together(backend, group, views)
+        tests = [split, *([against_gaussian(views, batches, cutoff, seed)] if together else [])]
+        return tuple(Round(_packed(tests), np.empty(0, np.int64), nodes))
+
+    splits, divided, used = [], [], {steady[0].name}
+    for node, samples, each in _split_further(cut, views, group, task, rng):
+        record = _record(each, cutoff * len(samples) / n, batches[samples]) if node else split
+        nodes[group.rows[samples]] = 2 * len(splits) + 1 + each.side
+        splits.append(_with_stability(record, each, rng))
         divided.append(node)
-        used[cut.view.name] = True
-        for child, side in enumerate((~cut.side, cut.side), 2 * len(divided) - 1):
-            nodes[samples[side]] = child
-            waiting.append((child, samples[side], gap))
-
-    weights, table = np.empty((0, 0)), np.empty((0, 0))
-    if divided:
-        views = [view for view in steady + ranked if view.name in used or view is steady[0]]
-        # Each view gets the same total variance, whatever its units.
-        units = [view.sizes / np.linalg.norm(view.sizes) for view in views]
-        points = np.hstack([view.basis.T * unit for view, unit in zip(views, units, strict=True)])
-        ends, labels = np.unique(nodes, return_inverse=True)
-        labels = labels if given is not None else reassign(points, labels)
-        axes, parts = fit_parts(points, labels)
-        slopes = np.concatenate(units)[:, None] * np.concatenate([view.weights for view in views])
-        nodes, weights, table = (
-            ends[labels],
-            group.for_excerpt(axes.T @ slopes, excerpt),
-            parts.table,
-        )
-    loaded = np.full(len(excerpt.samples), -1)
-    loaded[group.rows] = nodes
-    dependent = np.array([not divided and move_together(backend, group, kept)])
-    return _packed(splits), np.array(divided, np.int64), loaded, weights, table, dependent
+        used.add(each.view.name)
+    found = Round(_packed(splits), np.array(divided), nodes)
+    views = [view for view in steady + ranked if view.name in used]
+    return tuple(_with_assignment(found, views, group, excerpt))
 
 
 def _attach(node: Node, excerpt: Excerpt, found: Round, data: Samples, engine: Engine) -> None:
     """Give `node` what its round found, for all of its samples."""
-    splits, node.dependent = list(_unpacked(found.splits)), bool(found.dependent[0])
+    splits = list(_unpacked(found.splits))
     if not len(found.divided):
-        node.split = splits[0] if splits else node.split
+        node.split, node.gaussian = [*splits, None][:2] if splits else (node.split, None)
         if excerpt.given is not None:
             node.right = np.unique(excerpt.given[found.nodes == 1])
         return
@@ -282,7 +286,12 @@ def divide(data: Samples, engine: Engine, alpha: float, seed: int) -> Node:
             level[place] is root,
         )
 
-    while level := [node for node in level if len(node.samples) >= 2 * MIN_SIZE]:
+    def is_open(node: Node) -> bool:
+        return can_divide(
+            len(node.samples), None if data.given is None else data.given[node.samples]
+        )
+
+    while level := list(filter(is_open, level)):
         groups = [node.samples for node in level]
         for place, excerpt, found in map_excerpts(_round, groups, extras, data, engine, seed):
             _attach(level[place], excerpt, Round(*found), data, engine)

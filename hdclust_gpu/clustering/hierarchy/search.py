@@ -80,7 +80,14 @@ def _coarse_cut(scores: np.ndarray, prices: np.ndarray, bins: np.ndarray) -> tup
 
 
 @jit
-def _climb(basis: np.ndarray, direction: np.ndarray, prices: np.ndarray, side: np.ndarray, scores: np.ndarray, bins: np.ndarray) -> float:
+def _climb(
+    basis: np.ndarray,
+    direction: np.ndarray,
+    prices: np.ndarray,
+    side: np.ndarray,
+    scores: np.ndarray,
+    bins: np.ndarray,
+) -> float:
     """Alternate the best cut and the discriminant of its sides; return the cost reached.
 
     `direction` ends as the discriminant of the 0s and 1s in `side`, not scaled.

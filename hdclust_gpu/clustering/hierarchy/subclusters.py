@@ -19,7 +19,6 @@ from hdclust_gpu.clustering.hierarchy.group import (
     project,
     read_excerpt,
 )
-from hdclust_gpu.clustering.hierarchy.trial import rotation_test
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
 from hdclust_gpu.clustering.hierarchy.views import FEW_FEATURES, broad_view, variable_view, view_of
 
@@ -35,7 +34,6 @@ _SEPARATED = 3.0
 #: one kind, such as phases of the cell cycle.
 NEAR = 0.5
 _LEAST_SHARE = 0.01  # Of all samples. A smaller part without a valley is a tail of stray samples.
-_TESTED = 400, 8  # Samples and components in the rotation test: plenty for parts that matter.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,23 +85,6 @@ def vote(space: Space, engine: Engine, seed: int) -> np.ndarray:
         ]
     found = engine.map(partitions, list(enumerate(metrics)), seed, label="Neighbour graphs")
     return votes_of(np.concatenate(list(found)))
-
-
-def gaussian_test(backend: Backend, item: tuple[np.ndarray, float, int]) -> np.ndarray:
-    """Test points against one Gaussian, at a cutoff and with a seed.
-
-    Returns the p-value, the data's lead and those of the replicates.
-    """
-    points, cutoff, seed = item
-    rank = max(1, min(_TESTED[1], len(points) // MIN_SIZE))
-    return np.hstack(rotation_test(backend, [view_of(points, rank)], cutoff, seed))
-
-
-def draw_tested(space: Space, samples: np.ndarray, batches: np.ndarray, seed: int) -> np.ndarray:
-    """Return the points of a cluster for `gaussian_test`, with each batch centred."""
-    some = stream(seed).permutation(samples)[: _TESTED[0]]
-    points = np.hstack([view[some] for view in space.views])
-    return points - means_of(points, batches[some])[batches[some]]
 
 
 def _agreed(votes: np.ndarray, rng: np.random.Generator, joined: float) -> np.ndarray:

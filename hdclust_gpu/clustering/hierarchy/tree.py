@@ -14,9 +14,8 @@ from hdclust_gpu.clustering.hierarchy.contact import join_connected
 from hdclust_gpu.clustering.hierarchy.divide import Node, divide
 from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
 from hdclust_gpu.clustering.hierarchy.subclusters import Pieces, Space
-from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
 from hdclust_gpu.errors import InputError, check_number
-from hdclust_gpu.findings import Split
+from hdclust_gpu.findings import Split, Verdict
 from hdclust_gpu.labels import number_by_size
 from hdclust_gpu.significance.tree import Tree, walk_tree
 
@@ -45,18 +44,17 @@ class Hierarchy:
 
 @dataclass(frozen=True, eq=False)
 class _Clusters:
-    """The tree whose `leaves` are the clusters, and each one's test against one Gaussian."""
+    """The tree whose `leaves` are the clusters, and the space and votes of the graphs."""
 
     root: Node
     leaves: list[Node]
     labels: np.ndarray
     space: Space
     votes: np.ndarray | None
-    gaussian: list[Split]
 
     @property
     def divisible(self) -> np.ndarray:
-        return np.array([split.verdict == "overlapping" for split in self.gaussian])
+        return np.array([leaf.split.verdict == "gradient" for leaf in self.leaves])
 
 
 def _samples(
@@ -91,8 +89,11 @@ def _joined(root: Node, homes: np.ndarray) -> Node:
         samples = np.sort(np.concatenate([part.samples for part in parts]))
         for part in parts:
             part.samples = samples if part is whole else samples[:0]
-        split = Split(-1, (), (), (len(samples), 0), "not significant", "valley test at contacts")
-        whole.split, whole.dependent = replace(split, details={"n_connected": len(parts)}), True
+        split = Split(-1, (), (), (len(samples), 0), "gradient", "valley test at contacts")
+        whole.split = replace(split, details={"n_connected": len(parts)})
+        # The valley that set its parts apart shows that it is not one Gaussian.
+        above = [node for node in root.walk() if node.children and set(parts) <= set(node.leaves())]
+        whole.gaussian = replace(above[-1].split, test="valley test against one Gaussian")
 
     def pruned(node: Node) -> Node | None:
         if not node.children:
@@ -103,36 +104,9 @@ def _joined(root: Node, homes: np.ndarray) -> Node:
     return pruned(root) or root
 
 
-def _test_gaussians(
-    leaves: list[Node], space: Space, data: Samples, engine: Engine, alpha: float, seed: int
-) -> list[Split]:
-    """Test each cluster whose features move together against one Gaussian."""
-    items, splits = {}, [leaf.split for leaf in leaves]
-    for place, leaf in enumerate(leaves):
-        if leaf.dependent and len(leaf.samples) >= 2 * MIN_SIZE:
-            own = resolve_seed(stream(seed, place))
-            points = finer.draw_tested(space, leaf.samples, data.batches, own)
-            items[place] = points, alpha * len(leaf.samples) / len(data.batches), own
-    results = engine.on_host().map(finer.gaussian_test, list(items.values()), label="Rotations")
-    for (place, (points, cutoff, _)), found in zip(items.items(), results, strict=True):
-        pvalue, null = float(found[0]), found[2:]
-        splits[place] = Split(
-            *(-1, (), (), (0, 0), "overlapping" if pvalue <= cutoff else "not significant"),
-            *("rotation test against one Gaussian", -float(found[1]), pvalue, cutoff),
-            n_tested=len(points),
-            null_distribution=-null,
-            details={"least_pvalue": 1 / (1 + len(null))},
-        )
-        old = leaves[place].split
-        verdict = "gradient" if pvalue <= cutoff or "n_connected" in old.details else old.verdict
-        details = old.details | {"gradient_pvalue": pvalue}
-        leaves[place].split = replace(old, verdict=verdict, details=details)
-    return splits
-
-
 def _find_clusters(data: Samples, engine: Engine, alpha: float, seed: int) -> _Clusters:
     check_number("alpha", alpha, 0, 1)
-    seeds = [resolve_seed(stream(seed, step)) for step in range(4)]
+    seeds = [resolve_seed(stream(seed, step)) for step in range(3)]
     root, space = divide(data, engine, alpha, seeds[0]), finer.fit_space(data, engine, seeds[1])
     votes = finer.vote(space, engine, seeds[1]) if root.children else None
     if votes is not None:
@@ -140,15 +114,21 @@ def _find_clusters(data: Samples, engine: Engine, alpha: float, seed: int) -> _C
         groups = finer.make_pieces(space, votes, labels, labels)
         root = _joined(root, join_connected(data, groups, engine, seeds[2]))
     leaves = sorted(root.leaves(), key=lambda leaf: (-len(leaf.samples), leaf.samples[0]))
-    gaussian = _test_gaussians(leaves, space, data, engine, alpha, seeds[3])
-    return _Clusters(root, leaves, _labels(leaves), space, votes, gaussian)
+    for leaf in leaves:
+        if test := leaf.gaussian:
+            verdict = "gradient" if test.verdict == "significant" else leaf.split.verdict
+            details = leaf.split.details | {"gradient_pvalue": test.pvalue}
+            leaf.split = replace(leaf.split, verdict=verdict, details=details)
+    return _Clusters(root, leaves, _labels(leaves), space, votes)
 
 
-def _overlap(pieces: Pieces, left: tuple[int, ...], right: tuple[int, ...], test: Split) -> Split:
-    """Describe a boundary within a cluster, whose test against one Gaussian is `test`."""
-    split = describe(*pieces.axis(left, right)[1:], test.verdict, test.test)
-    measures = {"separation": split.separation, "histogram": split.histogram}
-    return replace(test, stability=pieces.stability(left, right), **measures)
+def _within(
+    cluster: Node, verdict: Verdict, pieces: Pieces, left: tuple[int, ...], right: tuple[int, ...]
+) -> Split:
+    """Describe a boundary within a cluster. Its test is the cluster's, against one Gaussian."""
+    split = describe(*pieces.axis(left, right)[1:], verdict, "none")
+    measures = {"separation": split.separation, "histogram": split.histogram, "verdict": verdict}
+    return replace(cluster.gaussian or split, stability=pieces.stability(left, right), **measures)
 
 
 def _nodes_of(pieces: Pieces, children: np.ndarray) -> list[tuple[int, ...]]:
@@ -174,7 +154,9 @@ def _add_subclusters(found: _Clusters, pieces: Pieces, parts: np.ndarray) -> Non
     for step in range(n - parts.max() - 1, n - len(found.leaves)):
         first, second = children[step]
         cluster = pieces.clusters[members[first][0]]
-        split = _overlap(pieces, members[first], members[second], found.gaussian[cluster])
+        split = _within(
+            found.leaves[cluster], "overlapping", pieces, members[first], members[second]
+        )
         made[n + step] = Node(np.empty(0), split, [node_of(first), node_of(second)])
         leaf = found.leaves[cluster]  # Its last merge is the one that stays.
         leaf.split, leaf.children = split, made[n + step].children
@@ -209,10 +191,14 @@ def _cut_at(count: int, found: _Clusters, pieces: Pieces, parts: np.ndarray) -> 
         if shared := left & right:
             cluster = min(shared)
             own = [tuple(p for p in side if pieces.clusters[p] == cluster) for side in sides]
-            split = _overlap(pieces, own[0], own[1], found.gaussian[cluster])
-            if set(parts[list(sides[0])]) & set(parts[list(sides[1])]):
-                verdict = "gradient" if found.divisible[cluster] else split.verdict
-                split = replace(split, verdict=verdict)
+            leaf, divided = (
+                found.leaves[cluster],
+                set(parts[list(own[0])]) & set(parts[list(own[1])]),
+            )
+            split = _within(leaf, leaf.split.verdict if divided else "overlapping", pieces, *own)
+            if leaf.gaussian is None:  # Its features are independent, and it has no valley.
+                tested = {name: getattr(leaf.split, name) for name in ("test", "pvalue", "cutoff")}
+                split = replace(split, **tested)
         else:
             split = _weakest_between(found, left, right)
         return Node(np.empty(0), split, list(map(node_of, children[number - n])))

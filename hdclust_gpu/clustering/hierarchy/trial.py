@@ -1,28 +1,20 @@
-"""The test of one group: its best direction, the valley along it, and the rotation test."""
+"""The test of one group: its best direction, and the valley along it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, stream
 from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
 from hdclust_gpu.clustering.hierarchy.boundaries import left_out_scores
 from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge, ranks, search
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_pvalue
-from hdclust_gpu.clustering.hierarchy.views import SINGLE, View, ks_views
-from hdclust_gpu.significance.rotation import (
-    random_frame,
-    simulate_until_decided,
-    standardise,
-    tail_pvalues,
-)
+from hdclust_gpu.clustering.hierarchy.views import SINGLE, View
 
 #: Noise of this many steps smooths values on a lattice, even 0 and 1, into one mode.
 _BLUR = 0.55
-#: Added to the standard deviations of the evidence, whose tail is long, and of the gain.
-_LEAST_SPREADS = np.array([[1.5], [0.5]])
 _N_GIVEN_SIDES = 4  # Divisions of the given clusters that are tried in each set of components.
 _LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given clusters exactly.
 
@@ -44,7 +36,7 @@ def search_factor(rank: int) -> float:
 class Cut:
     """The best cut of a group, among the `rank` first components of a `view`; `side` scores high.
 
-    `place` is its position among the candidates, and `observed` their evidence and gains.
+    `merit` is the `evidence` less the log of its factor: what the candidates compete by.
     `apart` says that no batch has both sides, so that the p-value is that of all samples.
     """
 
@@ -53,8 +45,8 @@ class Cut:
     scores: np.ndarray
     side: np.ndarray
     pvalue: float
-    place: int
-    observed: np.ndarray
+    evidence: float
+    merit: float
     apart: bool = False
 
 
@@ -67,6 +59,11 @@ def given_sides(view: View, given: np.ndarray) -> np.ndarray:
     for first, second in linkage(means_of(view.points, codes), "ward")[:-1, :2].astype(int):
         branches.append(branches[first] | branches[second])
     return np.array(branches)[:, codes]
+
+
+def searching(n_samples: int) -> Proposer:
+    """Return the proposer that needs no labels."""
+    return partial(search, prices=cut_prices(n_samples))
 
 
 def supervised(sides: np.ndarray) -> Proposer:
@@ -126,14 +123,11 @@ def best_cut(
     A `stride` above 1 skips some numbers of components.
     """
     n = len(batches)
-    prices = cut_prices(n)
-    propose: Proposer = lambda basis: search(basis, prices)  # noqa: E731
-    if given is not None:
-        propose = supervised(given_sides(views[0], given))
+    propose = searching(n) if given is None else supervised(given_sides(views[0], given))
     origins, scores, factors, largest = _candidates(views, steps, propose, stride)
     # The gap between two counts is no valley.
     blurred = scores + _BLUR * largest[:, None] * rng.standard_normal(n)
-    evidence, cuts, gains = judge(blurred, prices)
+    evidence, cuts, _ = judge(blurred, cut_prices(n))
     sides, sound = scores > cuts[:, None], True
     if given is not None:
         sides, sound = _whole_clusters(sides, given)
@@ -152,66 +146,13 @@ def best_cut(
         if not apart:
             pvalues[leading] = np.clip(factors[leading] * within, pvalues[leading], 1.0)
             place = int(leading[np.nanargmin(pvalues[leading])])
-    observed, pvalue = np.array([evidence, gains]), float(pvalues[place])
-    return Cut(*origins[place], scores[place], sides[place], pvalue, place, observed, apart)
+    measures = (float(each[place]) for each in (pvalues, evidence, merit))
+    return Cut(*origins[place], scores[place], sides[place], *measures, apart=apart)
 
 
-def _searched(bases: list[np.ndarray], singles: list[bool], prices: np.ndarray) -> np.ndarray:
-    """Return the evidence and the gains of the candidates, in the order of `_candidates`."""
-    scores = [
-        basis.repeat(N_CRITERIA, axis=0) if single else search(basis[:rank], prices)[1]
-        for basis, single in zip(bases, singles, strict=True)
-        for rank in ([1] if single else ranks(len(basis)))
-    ]
-    return judge(np.concatenate(scores), prices)[::2]
-
-
-def rotation_test(
-    backend: Backend,
-    steady: list[View],
-    cutoff: float,
-    seed: int,
-    cut: Cut | None = None,
-    pool: Array | None = None,
-) -> tuple[float, float, np.ndarray]:
-    """Repeat the search on rotations; return a p-value, the data's lead and the replicates' leads.
-
-    The lead is that of `cut`, or else of the best candidate, in standard deviations of its own
-    replicates. The columns of `pool` are ranked by KS score anew in each.
-    """
-    singles, bases = [view.name == SINGLE for view in steady], [view.basis for view in steady]
-    n, ranked = bases[0].shape[1], pool is not None and pool.shape[1] > 0
-    prices = cut_prices(n)
-    observed = _searched(bases, singles, prices) if cut is None else cut.observed
-    # Only the span of what is searched needs to turn.
-    spanned = np.concatenate([*bases, backend.to_host(pool).T] if ranked else bases)
-    frame = np.linalg.qr(np.column_stack([np.ones(n), spanned[: n - 1].T]))[0][:, 1:]
-    if len(spanned) >= n:
-        frame = random_frame(n, n - 1, stream(seed)).T
-    bases = [basis @ frame for basis in bases]
-    pool = backend.asarray(frame.T, np.float32) @ pool if ranked else None
-
-    def replicate(number: int) -> np.ndarray:
-        turn = random_frame(n, frame.shape[1], stream(seed, number))
-        views = []
-        if pool is not None:
-            values = backend.asarray(turn.T, np.float32) @ pool
-            views = ks_views(backend, values, np.arange(pool.shape[1]))
-        turned = [basis @ turn for basis in bases] + [view.basis for view in views]
-        found = _searched(turned, singles + [False] * len(views), prices)
-        return np.pad(found, ((0, 0), (0, observed.shape[1])))[:, : observed.shape[1]]
-
-    def standing(replicates: np.ndarray) -> tuple[float, float, np.ndarray]:
-        leads, null = standardise(observed, replicates, _LEAST_SPREADS)
-        lead, null = (
-            leads[:, slice(None) if cut is None else cut.place].max(),
-            null.max(axis=(1, 2)),
-        )
-        return float(tail_pvalues(np.array([lead]), null)[0]), float(lead), null
-
-    return standing(
-        simulate_until_decided(
-            lambda numbers: np.array([replicate(number) for number in numbers]),
-            lambda replicates: (standing(replicates)[0], cutoff),
-        )
-    )
+def judged(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
+    """Search `views` of values without ties; return each candidate's merit and its gain."""
+    n = views[0].basis.shape[1]
+    _, scores, factors, _ = _candidates(views, np.empty(0), searching(n), 1)
+    evidence, _, gains = judge(scores, cut_prices(n))
+    return evidence - np.log(factors), gains

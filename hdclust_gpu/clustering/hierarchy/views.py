@@ -52,7 +52,9 @@ class View:
         return view_of(self.points[samples], rank, self.sizes[:, None] * self.weights, self.name)
 
 
-def view_of(points: np.ndarray, rank: int, weights: np.ndarray | None = None, name: str = "") -> View:
+def view_of(
+    points: np.ndarray, rank: int, weights: np.ndarray | None = None, name: str = ""
+) -> View:
     """Return up to `rank` components of `points`, whose columns have these `weights`."""
     points = points - points.mean(axis=0, dtype=float)
     squares, axes = np.linalg.eigh(points.T @ points)
@@ -61,7 +63,9 @@ def view_of(points: np.ndarray, rank: int, weights: np.ndarray | None = None, na
     turn = (axes[:, ::-1][:, :real] / sizes).T
     basis = turn @ points.T
     signs = np.where((basis * basis * basis).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    return View(name, signs * turn @ weights if weights is not None else signs * turn, signs * basis, sizes)
+    return View(
+        name, signs * turn @ weights if weights is not None else signs * turn, signs * basis, sizes
+    )
 
 
 def _along(backend: Backend, name: str, values: Array, weights: np.ndarray) -> View:
