@@ -75,7 +75,7 @@ def _comparisons(stored: dict[str, Any]) -> Comparisons:
 
 
 def encode(findings: Findings) -> bytes:
-    sketch = findings.sketch
+    sketch, compared = findings.sketch, findings.comparisons
     fields = {
         "format": "hdclust result",
         "format_version": FORMAT_VERSION,
@@ -93,12 +93,8 @@ def encode(findings: Findings) -> bytes:
         "sketch": {"samples": sketch.samples, "features": sketch.features}
         | {name: _rounded(getattr(sketch, name)) for name in ("values", "embedding", "tsne")},
         # Millions of numbers, which markers.csv has as text.
-        "comparisons": vars(findings.comparisons)
-        | {
-            "values": {
-                name: _packed(values) for name, values in findings.comparisons.values.items()
-            }
-        },
+        "comparisons": {"groups": compared.groups, "features": compared.features}
+        | {"values": {name: _packed(values) for name, values in compared.values.items()}},
     }
     # A line per field keeps the head of the file readable, and the long arrays compact.
     lines = (f'"{name}": {json.dumps(_plain(value))}' for name, value in fields.items())

@@ -14,6 +14,7 @@ with a. In between, the test keeps its level and loses power.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +37,7 @@ _MOST_AMBIGUOUS = 20_000  # Samples from which the variance of the gradient is e
 # A clusterer also chooses among boundaries, and prefers those that chance has thinned. That adds
 # to the gradient's error; with this factor, k-means on one Gaussian keeps the level.
 _CHOICE = 3.0
+_MOST_CELLS = 128  # Of groups crossed with batches, for one pass to serve both.
 _CHUNK = 2**15
 _LEAST_GROUP = 3  # A smaller one cannot be placed with one of its samples left out.
 _LEAST_REFERENCE = 100  # Features, for their majority to stand for "no change".
@@ -65,6 +67,25 @@ class Differences:
     detected: np.ndarray
     detected_rest: np.ndarray
     z: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Summary:
+    """A matrix that float32 can hold, its deviations, and the moments of the original.
+
+    `offsets`, `sums` and `detected` are by group, and `squares` and `thirds` by batch. All are in
+    deviations, and `sums`, `squares` and `thirds` are about the batches' means.
+    """
+
+    values: Matrix
+    spreads: np.ndarray
+    means: np.ndarray
+    deviations: np.ndarray
+    offsets: np.ndarray
+    sums: np.ndarray
+    detected: np.ndarray
+    squares: np.ndarray
+    thirds: np.ndarray
 
 
 class _Design:
@@ -100,14 +121,18 @@ def _inverse(gram: np.ndarray, least: float) -> np.ndarray:
     return vectors[:, real] / values[real] @ vectors[:, real].T
 
 
-def _coordinates(
-    standard: Matrix, spreads: np.ndarray, naive: np.ndarray, design: _Design, engine: Engine
-) -> np.ndarray:
+def _coordinates(summary: _Summary, design: _Design, engine: Engine) -> np.ndarray:
     """Project on leading components of the most variable features and of the plain markers.
 
     Labels only weigh features here. Weights fitted to them would separate any labels at all.
     """
-    (n_samples, n_features), n_groups = standard.shape, len(naive)
+    matrix, n_groups = summary.values, len(design.sizes)
+    n_samples, n_features = matrix.shape
+    within = np.sqrt(np.maximum(summary.squares.sum(axis=0) / n_samples, 1e-12))
+    spreads = within * summary.deviations / summary.deviations.max()
+    naive = (
+        np.abs(summary.sums) / within / np.sqrt(np.maximum(design.gram.diagonal(), 1e-6))[:, None]
+    )
     weights = np.zeros(n_features, np.float32)
     weights[np.argsort(-spreads.round(9), kind="stable")[:_POOL]] = 1
     best = np.argsort(-naive, axis=1, kind="stable")[:, : max(1, _POOL // (2 * n_groups))]
@@ -115,11 +140,12 @@ def _coordinates(
     if len(marked := np.unique(best[plain])):
         weights[marked] = np.sqrt(max(1, _MARKERS_VARIANCE * weights.sum() / len(marked)))
     used = np.flatnonzero(weights)
+    weights /= summary.spreads
     count = max(n_groups, min(n_samples // _SAMPLES_PER_DIMENSION, _USUAL_DIMENSIONS))
     count = min(count, _MOST_DIMENSIONS, len(used), (n_samples - n_groups) // 2)
 
     rows = draw_from_groups(design.groups, _FITTED_SAMPLES, _FITTED_SAMPLES // (2 * n_groups), 0)
-    values = engine.backend.to_host(engine.rows(standard.subset(rows, used))) * weights[used]
+    values = engine.backend.to_host(engine.rows(matrix.subset(rows, used))) * weights[used]
     batches = np.unique(design.batches[rows], return_inverse=True)[1]
     values = _Design(design.groups[rows], batches).centred(values).astype(np.float32)
     # Any basis of nearly the leading space serves, so a few rounds of powers do.
@@ -129,7 +155,7 @@ def _coordinates(
     axes = axes @ np.linalg.svd(values @ axes, full_matrices=False)[2][:count].T
     loadings = np.zeros((n_features, axes.shape[1]), np.float32)
     loadings[used] = axes * weights[used, None]
-    return engine.backend.to_host(times(standard, loadings, engine, _LABEL)).astype(np.float64)
+    return engine.backend.to_host(times(matrix, loadings, engine, _LABEL)).astype(np.float64)
 
 
 def _memberships(points: np.ndarray, design: _Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -191,34 +217,30 @@ def _deviates(correlations: np.ndarray, skews: np.ndarray, degrees: int) -> np.n
 
 
 def _test(
-    standard: Matrix,
-    points: np.ndarray,
-    design: _Design,
-    sets: np.ndarray,
-    moments: tuple[np.ndarray, np.ndarray],
-    slopes: np.ndarray | None,
-    engine: Engine,
+    summary: _Summary, design: _Design, sets: np.ndarray, slopes: np.ndarray | None, engine: Engine
 ) -> np.ndarray:
-    """Return the deviates. `moments` are the second and third of each feature in each batch."""
-    w, y, centres = _memberships(points, design)
+    """Return the normal deviate of each set in each feature."""
+    w, y, centres = _memberships(_coordinates(summary, design, engine), design)
     n_samples, n_groups = w.shape
     gradients = (np.diag(w.sum(axis=0)) - w.T @ w) @ centres / n_samples
     basis, y = design.centred(w - y @ gradients.T), design.centred(y)
     # Every mixture of these contrasts is valid. Take the nearest to each set's indicator.
     mixtures = _inverse(basis.T @ basis, 1e-3) @ (design.in_group @ basis).T @ sets.T
     columns = np.hstack([basis, y], dtype=np.float32)
-    found = engine.backend.to_host(transposed_times(standard, columns, engine, _LABEL))
+    found = engine.backend.to_host(transposed_times(summary.values, columns, engine, _LABEL))
+    found = found / summary.spreads[:, None]
     products, covariances = (found[:, :n_groups] @ mixtures).T, found[:, n_groups:] / n_samples
 
     ambiguous = np.flatnonzero(w.max(axis=1) < 1 - 1e-9)
     some = w[ambiguous[:: 1 + len(ambiguous) // _MOST_AMBIGUOUS]]
     weight = len(ambiguous) / max(1, len(some))
+    seconds = summary.squares / np.maximum(design.batch_sizes - 1, 1)
     variances, thirds = np.empty((2, *products.shape))
     for place, mixture in enumerate(mixtures.T):
         contrast = basis @ mixture
         squares = contrast * contrast
-        variances[place] = np.bincount(design.batches, squares) @ moments[0]
-        thirds[place] = np.bincount(design.batches, squares * contrast) @ moments[1]
+        variances[place] = np.bincount(design.batches, squares) @ seconds
+        thirds[place] = np.bincount(design.batches, squares * contrast) @ summary.thirds
         # The mean gradient is an estimate too.
         each = some * (mixture - (some @ mixture)[:, None]) @ centres
         mean = weight * each.sum(axis=0) / n_samples
@@ -229,6 +251,49 @@ def _test(
         products = _less_scaling(products, errors, slopes)
     degrees = n_samples - len(design.table)
     return _deviates(products / errors / np.sqrt(degrees), thirds / errors**3, degrees - 1)
+
+
+def _sums(
+    matrix: Matrix, design: _Design, engine: Engine, origin: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `group_moments` with cubes, by group and by batch; in one pass if they are few."""
+    moments = partial(group_moments, matrix, engine=engine, origin=origin, cubes=True, label=_LABEL)
+    cells = np.flatnonzero(design.table)
+    if len(cells) > max(_MOST_CELLS, len(design.sizes)):
+        return np.array(moments(design.groups)), np.array(moments(design.batches))
+    found = np.array(
+        moments(np.searchsorted(cells, design.batches * len(design.sizes) + design.groups))
+    )
+    batches, groups = np.divmod(cells, len(design.sizes))
+    by_group, by_batch = (np.equal.outer(np.unique(c), c) @ found for c in (groups, batches))
+    return by_group, by_batch
+
+
+def _summarise(matrix: Matrix, design: _Design, engine: Engine) -> _Summary:
+    """Sum the values as they are, unless their offset or scale would cost digits."""
+    n_samples, centres, units, values = len(design.groups), 0.0, 1.0, matrix
+    with np.errstate(all="ignore"):
+        by_group, by_batch = _sums(matrix, design, engine)
+        means, squares = by_group[:2].sum(axis=1) / n_samples
+        spreads = np.sqrt(squares - means**2)
+        tame = ((spreads > 1e-9) & (spreads < 1e9) & (np.abs(means) < 100 * spreads)).all()
+    if not tame:
+        centres, units = feature_moments(matrix, engine)
+        units = np.where(units > 0, units, 1.0)
+        values, means, spreads = rescaled(matrix, centres, units), 0 * units, np.ones(len(units))
+        by_group, by_batch = _sums(rescaled(matrix, None, units), design, engine, centres / units)
+    first, second, _, third = by_batch / design.batch_sizes
+    return _Summary(
+        values,
+        spreads,
+        centres + units * means,
+        units * spreads,
+        (by_group[0] / design.sizes[:, None] - means) / spreads,
+        (by_group[0] - design.table.T @ first) / spreads,
+        by_group[2],
+        design.batch_sizes * np.maximum(second - first**2, 0) / spreads**2,
+        (third - 3 * first * second + 2 * first**3) / spreads**3,
+    )
 
 
 def compare_groups(
@@ -242,56 +307,36 @@ def compare_groups(
 ) -> Differences:
     """Compare each row of `sets`, a mask of the `groups` 0..K-1, with the other samples.
 
-    It takes four passes over the stored values, and one more for `batches`. `counts` says that
-    the values are log(1 + x) of counts that were scaled by each sample's total.
+    It usually takes three passes over the stored values. `counts` says that those are
+    log(1 + x) of counts that were scaled by each sample's total.
     """
-    design, sets, n_samples = _Design(groups, batches), sets.astype(float), len(groups)
-    means, deviations = feature_moments(matrix, engine)
-    deviations = np.where(deviations > 0, deviations, 1.0)
-    scaled, origin = rescaled(matrix, None, deviations), means / deviations
-    by_group = group_moments(scaled, groups, engine, origin=origin, cubes=True, label=_LABEL)
-    if batches is None:
-        by_batch = tuple(part.sum(axis=0, keepdims=True) for part in by_group)
-    else:
-        by_batch = group_moments(scaled, batches, engine, origin=origin, cubes=True, label=_LABEL)
-    first, second, _, third = (part / design.batch_sizes for part in by_batch)
-    second, third = np.maximum(second - first**2, 0), third - 3 * first * second + 2 * first**3
-    unbiased = second * design.batch_sizes / np.maximum(design.batch_sizes - 1, 1)
-
     with single_threaded_libraries():
-        sums, total = (
-            by_group[0] - design.table.T @ first,
-            (design.batch_sizes * second).sum(axis=0),
-        )
-        total = np.where(total > 1e-9, total, np.inf)
-        scores = np.minimum((design.inverse @ sums * sums).sum(axis=0) / total, 1.0)
-        sizes, room = (
-            (sets @ design.sizes)[:, None],
-            (sets @ design.gram * sets).sum(axis=1)[:, None],
-        )
+        design, sets, n_samples = _Design(groups, batches), sets.astype(float), len(groups)
+        summary = _summarise(matrix, design, engine)
+        sums, means = summary.sums, summary.means
+        total = summary.squares.sum(axis=0)
+        scores = (design.inverse @ sums * sums).sum(axis=0) / np.where(total > 1e-6, total, np.inf)
+        sizes = (sets @ design.sizes)[:, None]
+        room = (sets @ design.gram * sets).sum(axis=1)[:, None]
         # A set that shares no batch with the rest can be described, but not tested.
         apart = room < 1e-6
-        plain = sets @ by_group[0] * n_samples / (sizes * (n_samples - sizes))
+        offsets = sets * design.sizes @ summary.offsets / sizes
+        plain = offsets * n_samples / (n_samples - sizes)
         effects = np.where(apart, plain, sets @ sums / np.where(apart, 1, room))
-        seen, seen_in_all = sets @ by_group[2], by_group[2].sum(axis=0)
+        seen, seen_in_all = sets @ summary.detected, summary.detected.sum(axis=0)
 
-        z = np.zeros_like(effects)
+        z, slopes = np.zeros_like(effects), None
+        if counts and len(means) >= _LEAST_REFERENCE:
+            share = np.maximum(seen_in_all, 1) / n_samples
+            slopes = np.maximum(-share * np.expm1(-means / share) / summary.deviations, 1e-12)
         if n_samples - len(design.sizes) - len(design.table) >= _LEAST_GROUP:
-            errors = np.sqrt(np.outer(np.maximum(design.gram.diagonal(), 1e-6), total / n_samples))
-            standard = scaled if matrix.sparse else rescaled(matrix, means, deviations)
-            spreads = deviations / deviations.max() * np.sqrt(np.nan_to_num(total, posinf=0.0))
-            points = _coordinates(standard, spreads, np.abs(sums) / errors, design, engine)
-            slopes = None
-            if counts and len(means) >= _LEAST_REFERENCE:
-                share = np.maximum(seen_in_all, 1) / n_samples
-                slopes = np.maximum(-share * np.expm1(-means / share) / deviations, 1e-12)
-            z = _test(standard, points, design, sets, (unbiased, third), slopes, engine)
+            z = _test(summary, design, sets, slopes, engine)
     testable = ~apart & (np.minimum(sizes, n_samples - sizes) >= _LEAST_GROUP)
     return Differences(
         means,
-        deviations,
-        np.maximum(scores, 0.0),
-        by_group[0] / design.sizes[:, None],
+        summary.deviations,
+        scores.clip(0, 1),
+        summary.offsets,
         effects,
         seen / sizes,
         (seen_in_all - seen) / (n_samples - sizes),
