@@ -15,7 +15,7 @@ from hdclust_gpu.backend import Engine, Matrix, Seed, as_matrix, open_engine
 from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.errors import check_choice, check_number, warn
 from hdclust_gpu.screening.selection import Selection, benjamini_hochberg, keep_all, least_selected
-from hdclust_gpu.screening.ties import TIES, score_spread, spreading_seed
+from hdclust_gpu.screening.ties import TIES, dips_with_ties_kept, score_spread, spreading_seed
 from hdclust_gpu.tables import read_table
 
 #: Beyond a table, log p falls by this much per unit of the squared statistic. For the dip the
@@ -103,18 +103,21 @@ def dip_pvalue(statistic: ArrayLike, n: ArrayLike) -> np.ndarray:
     return np.where(n < _MIN_DIP_SAMPLES, 1.0, null_table("dip").pvalue(np.sqrt(n) * statistic, n))
 
 
-def _warn_if_ties_decide(matrix: Matrix, engine: Engine, pvalues: np.ndarray) -> None:
-    """Test the significant features again with their ties spread."""
-    if not len(rejected := np.flatnonzero(pvalues <= _CUSTOMARY_LEVEL)):
+def _warn_if_ties_decide(
+    matrix: Matrix, engine: Engine, pvalues: np.ndarray, tied: np.ndarray
+) -> None:
+    """Test the significant features that have ties again, with those spread."""
+    significant = pvalues <= _CUSTOMARY_LEVEL
+    if not len(rejected := np.flatnonzero(significant & tied)):
         return
     dips = score_spread(matrix.subset(features=rejected), engine, "dip", 0).scores
     # A few chance ties may take a p-value across the level, but they do not double it.
     lost = dip_pvalue(dips, matrix.shape[0]) > np.maximum(_CUSTOMARY_LEVEL, 2 * pvalues[rejected])
     if lost.any():
         warn(
-            f"{lost.sum():,} of the {len(rejected):,} feature(s) with p <= {_CUSTOMARY_LEVEL} owe "
-            "that to tied values, each of which passes for a mode. On counts or rounded data, use "
-            'ties="spread".'
+            f"{lost.sum():,} of the {significant.sum():,} feature(s) with p <= {_CUSTOMARY_LEVEL} "
+            "owe that to tied values, each of which passes for a mode. On counts or rounded data, "
+            'use ties="spread".'
         )
 
 
@@ -122,10 +125,12 @@ def feature_dips(
     matrix: Matrix, engine: Engine, ties: str = "keep", random_state: Seed = None
 ) -> DipResult:
     """Test every feature of `matrix`."""
-    dips = score_spread(matrix, engine, "dip", spreading_seed(ties, random_state)).scores
+    if (seed := spreading_seed(ties, random_state)) is not None:
+        dips = score_spread(matrix, engine, "dip", seed).scores
+        return DipResult(dips, dip_pvalue(dips, matrix.shape[0]))
+    dips, tied = dips_with_ties_kept(matrix, engine)
     pvalues = dip_pvalue(dips, matrix.shape[0])
-    if ties == "keep":
-        _warn_if_ties_decide(matrix, engine, pvalues)
+    _warn_if_ties_decide(matrix, engine, pvalues, tied)
     return DipResult(dips, pvalues)
 
 

@@ -61,31 +61,47 @@ def _has_run(rows: Array, length: int) -> Array:
 
 
 def _score_block(
-    backend: Backend, block: FeatureBlock, cosci: bool, seed: int | None
+    backend: Backend, block: FeatureBlock, cosci: bool, seed: int
 ) -> tuple[Array, ...]:
     xp, rows = backend.xp, sort_and_rescale(block.values)
     least = max(_PLATEAU_SAMPLES, int(np.ceil(_PLATEAU_SHARE * (rows.shape[1] + block.n_zeros))))
-    if block.n_zeros or (seed is not None and _has_run(rows, LONG_RUN).any()):
+    if block.n_zeros or (rows.shape[1] >= LONG_RUN and _has_run(rows, LONG_RUN).any()):
         arguments = backend.to_host(rows), block.n_zeros, block.features, seed, cosci
         scores, dips, longest, n_distinct = score_outlines(*arguments)
-        plateau = (longest >= least) & (seed is not None)
+        plateau = longest >= least
         return scores if cosci else dips, plateau, dips, plateau & (n_distinct == 2)
 
-    plateau = xp.zeros(len(rows), dtype=bool) if seed is None else _has_run(rows, least)
+    plateau = _has_run(rows, least)
     tied = bool(plateau.any())
     two_valued = plateau & ((rows[:, 1:] != rows[:, :-1]).sum(axis=1) == 1) if tied else plateau
-    if seed is not None:
-        spread_ties(rows, block.features, seed)
+    spread_ties(rows, block.features, seed)
     dips = dip_scan(rows) if tied or not cosci else xp.zeros(len(rows))
     return cosci_merge(rows) if cosci else dips, plateau, dips, two_valued
 
 
-def score_spread(matrix: Matrix, engine: Engine, score: str, seed: int | None) -> SpreadScores:
-    """Give each feature its "COSCI" or "dip" score. With no `seed`, ties are kept."""
-    if matrix.sparse:
-        engine = engine.on_host()  # Outlines are drawn there.
-    engine = engine.for_job(matrix, SECONDS_PER_VALUE[score] * matrix.n_stored)
-    scores, plateau, dips, two_valued = engine.map_features(
+def _engine_for(score: str, matrix: Matrix, engine: Engine) -> Engine:
+    engine = engine.on_host() if matrix.sparse else engine  # Outlines are drawn there.
+    return engine.for_job(matrix, SECONDS_PER_VALUE[score] * matrix.n_stored)
+
+
+def score_spread(matrix: Matrix, engine: Engine, score: str, seed: int) -> SpreadScores:
+    """Give each feature its "COSCI" or "dip" score."""
+    scores, plateau, dips, two_valued = _engine_for(score, matrix, engine).map_features(
         _score_block, matrix, score == "COSCI", seed, packed=True, label=f"Computing {score} scores"
     )
     return SpreadScores(scores, plateau & (scores > 0), dips, two_valued)
+
+
+def _kept_block(backend: Backend, block: FeatureBlock) -> tuple[Array, Array]:
+    rows = sort_and_rescale(block.values)
+    if block.n_zeros:
+        found = score_outlines(backend.to_host(rows), block.n_zeros, block.features, None, False)
+        return found[1], found[2] > 1
+    tied = _has_run(rows, 2)
+    return dip_scan(rows), tied
+
+
+def dips_with_ties_kept(matrix: Matrix, engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+    """Return each feature's dip, and whether it has a tie."""
+    engine = _engine_for("dip", matrix, engine)
+    return engine.map_features(_kept_block, matrix, packed=True, label="Dip tests")

@@ -21,25 +21,34 @@ def score(request):
     return SCORERS[request.param]
 
 
+def tie_flags(score):
+    """The bytes by which the dip test learns which features have ties."""
+    return X.shape[1] * (score is SCORERS["dip"])
+
+
 def test_scoring_moves_the_matrix_to_the_device_once(ledger, score):
     scores = score(X, backend="gpu")
     assert ledger.bytes_to_device == X.nbytes
-    # One wait for the check of missing values, and one for the scores.
-    assert (ledger.bytes_to_host, ledger.waits) == (scores.nbytes + 1, 2)
+    # One wait for the check of missing values, one for the scores, and one for the dip's flags.
+    flags = tie_flags(score)
+    assert (ledger.bytes_to_host, ledger.waits) == (scores.nbytes + 1 + flags, 2 + bool(flags))
     assert ledger.used == 0
 
 
 def test_device_input_stays_on_the_device(fake_cupy, ledger, score):
     scores = score(fake_cupy.asarray(X), backend="auto")
-    assert (ledger.bytes_to_device, ledger.bytes_to_host) == (X.nbytes, scores.nbytes + 1)
+    assert (ledger.bytes_to_device, ledger.bytes_to_host) == (
+        X.nbytes,
+        scores.nbytes + 1 + tie_flags(score),
+    )
 
 
 def test_only_the_stored_values_of_sparse_input_cross(ledger, score):
     mostly_zeros = np.vstack([X, np.zeros((500, 30))])
     score(sparse.csc_array(mostly_zeros), backend="gpu")
-    assert (
-        ledger.bytes_to_device == X.nbytes + 4 * X.size + 8 * 31
-    )  # With their indices. + 4 * X.size + 8 * (X.shape[1] + 1)
+    with_indices = X.nbytes + 4 * X.size + 8 * (X.shape[1] + 1)
+    # The dip of sparse data is taken on the host, which need not write out the zeros.
+    assert ledger.bytes_to_device == (0 if score is SCORERS["dip"] else with_indices)
 
 
 def test_a_matrix_larger_than_the_device_streams_through(ledger, score):
@@ -59,7 +68,7 @@ def test_running_out_of_memory_halves_the_block(fake_cupy, ledger, score):
 
 def test_sigclust_waits_per_batch_and_does_not_depend_on_it(ledger, monkeypatch):
     whole = hd.sigclust(X[:12], n_sim=50, backend="gpu", random_state=0)
-    assert ledger.waits <= 5
+    assert ledger.waits <= 9  # Eight for what the data tells, and one for the batch.
     monkeypatch.setattr(CudaBackend, "batch_values", lambda self: 2000)
     pieces = hd.sigclust(X[:12], n_sim=50, backend="gpu", random_state=0)
     assert_array_equal(pieces.null_distribution, whole.null_distribution)

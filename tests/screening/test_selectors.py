@@ -111,6 +111,7 @@ def test_selectors_serve_ifpca_and_pipelines(make, X):
     assert adjusted_rand_score(classes, pipeline.fit_predict(X)) == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*owe that to tied values")
 def test_selectors_agree_with_the_plain_functions(X):
     counts = np.round(X)
     np.testing.assert_array_equal(hd.COSCI().fit(counts).scores_, hd.cosci_scores(counts, "spread"))
@@ -134,6 +135,7 @@ def test_count_noise_is_left_and_count_mixtures_are_selected(selector):
     assert support[10:].sum() <= (5 if getattr(selector, "threshold", "") == "simulated" else 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*owe that to tied values")
 def test_with_ties_kept_counts_pass_for_clusters():
     counts = np.random.default_rng(0).poisson(3, (1000, 30))
     assert hd.DipScreen(ties="keep").fit(counts).support_.all()
@@ -149,6 +151,7 @@ def test_shifting_and_scaling_change_no_score(make, rounded, X):
 
 
 @pytest.mark.parametrize("make", [hd.COSCI, hd.DipScreen])
+@pytest.mark.filterwarnings("ignore:.*owe that to tied values")
 def test_features_of_two_values_get_a_warning(make, X):
     frame = pd.DataFrame(X).add_prefix("gene").assign(sex=X[:, 0] > 3)
     with pytest.warns(hd.HdclustWarning, match=r"1 feature\(s\) take only two values.*is sex"):

@@ -43,11 +43,11 @@ def _boundaries(
     median = row[middle]
 
     x, y, last = before, 0.0, middle + 1
-    for i in range(np.uint64(middle), np.uint64(width)):
-        x += weights[i]
-        y += weights[i] * (row[i] - median)
+    for k in range(np.uint64(middle), np.uint64(width)):
+        x += weights[k]
+        y += weights[k] * (row[k] - median)
         xs[np.uint64(last)], ys[np.uint64(last)] = x, y
-        last += i + _ONE < width and row[i + _ONE] != row[i]
+        last += k + _ONE < width and row[k + _ONE] != row[k]
 
     x, y, first = before + weights[middle], 0.0, middle
     for i in range(middle, -1, -1):

@@ -1,5 +1,7 @@
 """Sort each feature of a block."""
 
+import numpy as np
+
 from hdclust_gpu.backend.base import Array, array_module
 from hdclust_gpu.backend.kernels import kernel_pair
 
@@ -18,6 +20,6 @@ def sort_and_rescale(rows: Array) -> Array:
     factors = xp.where(
         sizes > 1e200, 2.0**-600, xp.where((sizes < 1e-200) & (sizes > 0), 2.0**600, 1.0)
     )
-    if (factors != 1).any():
+    if xp is not np or (factors != 1).any():  # A GPU would wait longer for the answer.
         rows *= factors
     return rows
