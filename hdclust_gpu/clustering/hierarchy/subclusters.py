@@ -34,6 +34,10 @@ _SEPARATED = 3.0
 #: one kind, such as phases of the cell cycle.
 NEAR = 0.5
 _LEAST_SHARE = 0.01  # Of all samples. A smaller part without a valley is a tail of stray samples.
+#: Powers in the cost of joining two parts. Their squared distance counts an eighth if half of the
+#: graphs join them. Their size counts half as much as in Ward's rule, which would halve a large
+#: type before it kept a small one; within a subcluster, it does not count.
+_BY_STABILITY, _BY_SIZE = 3, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,26 +233,27 @@ def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarra
     return labels
 
 
-def merge_order(pieces: Pieces, tiers: list[np.ndarray]) -> np.ndarray:
+def merge_order(pieces: Pieces, within: list[np.ndarray], between: list[np.ndarray]) -> np.ndarray:
     """Join all pieces into a tree; return its children as SciPy numbers them.
 
-    The cost is Ward's, less the more often the graphs keep two parts together. Each of `tiers`
-    labels the pieces, and all that share a label in one are joined before the next is begun.
+    The tiers `within` subclusters, and then those `between` them, each label the pieces; all that
+    share a label in one are joined before the next is begun. The nearest parts go first, and
+    the more so the more often the graphs keep them together.
     """
     n, sizes = len(pieces.sizes), pieces.sizes.astype(float)
     means, votes, nodes = pieces.means.copy(), pieces.votes.copy(), np.arange(n)
     alive, children = np.ones(n, dtype=bool), []
 
-    def costs_of(row: int) -> np.ndarray:
+    def costs_of(row: int, by_size: float) -> np.ndarray:
         lengths = np.linalg.norm(votes, axis=1)
         stable = 1 - votes @ votes[row] / np.maximum(lengths * lengths[row], 1e-30)
-        ward = ((means - means[row]) ** 2).sum(axis=1) / (1 / sizes + 1 / sizes[row]) ** _G
-        same = pieces.clusters == pieces.clusters[row]
-        found = ward * (stable + 1e-3) ** _POWER * np.where(same, _SAME, 1.0)
-        return np.where(alive & (np.arange(n) != row), found, np.inf)
+        found = ((means - means[row]) ** 2).sum(axis=1) * (stable + 1e-3) ** _BY_STABILITY
+        found /= (1 / sizes + 1 / sizes[row]) ** by_size
+        return np.where(alive & alive[row] & (np.arange(n) != row), found, np.inf)
 
-    costs = np.array([costs_of(row) for row in range(n)])
-    for tier in [*tiers, np.zeros(n)]:
+    for place, tier in enumerate([*within, *between, np.zeros(n)]):
+        by_size = 0.0 if place < len(within) else _BY_SIZE
+        costs = np.array([costs_of(row, by_size) for row in range(n)])
         barred = np.where(tier[:, None] == tier, 0.0, np.inf)
         for _ in range(alive.sum() - len(np.unique(tier[alive]))):
             first, second = np.unravel_index((costs + barred).argmin(), costs.shape)
@@ -259,8 +264,5 @@ def merge_order(pieces: Pieces, tiers: list[np.ndarray]) -> np.ndarray:
             sizes[first] += sizes[second]
             alive[second], nodes[first] = False, n + len(children) - 1
             costs[second] = costs[:, second] = np.inf
-            costs[first] = costs[:, first] = costs_of(int(first))
+            costs[first] = costs[:, first] = costs_of(int(first), by_size)
     return np.array(children, dtype=np.int64).reshape(-1, 2)
-
-
-_POWER, _SAME, _G = 3, 0.5, 1

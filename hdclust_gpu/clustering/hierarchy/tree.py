@@ -141,7 +141,7 @@ def _nodes_of(pieces: Pieces, children: np.ndarray) -> list[tuple[int, ...]]:
 
 def _add_subclusters(found: _Clusters, pieces: Pieces, parts: np.ndarray) -> None:
     """Hang the tree of its subclusters below each cluster."""
-    children = finer.merge_order(pieces, [parts, pieces.clusters])
+    children = finer.merge_order(pieces, [parts], [pieces.clusters])
     members, n = _nodes_of(pieces, children), len(parts)
     made: dict[int, Node] = {}
 
@@ -179,7 +179,7 @@ def _cut_at(count: int, found: _Clusters, pieces: Pieces, parts: np.ndarray) -> 
     n = len(parts)
     # The pieces of a cluster that is one Gaussian are chance, and the first to be joined.
     chance = np.where(found.divisible[pieces.clusters], np.arange(n), -1 - pieces.clusters)
-    children = finer.merge_order(pieces, [chance])
+    children = finer.merge_order(pieces, [chance, parts], [pieces.clusters][: count == len(found.leaves)])
     members = _nodes_of(pieces, children)
 
     def node_of(number: int) -> Node:
