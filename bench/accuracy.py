@@ -20,7 +20,7 @@ from sklearn.metrics import adjusted_rand_score, silhouette_score
 from threadpoolctl import threadpool_limits
 
 import hdclust_gpu as hd
-from bench.common import print_table, shared_folder
+from bench.common import print_table, shared_data
 
 FAMILIES = ("single-cell", "bulk", "cytometry", "other")
 ONE_POPULATION = "zheng_b_cells"
@@ -52,7 +52,7 @@ class Labelled:
 
 
 def load(name: str, family: str = "") -> Labelled:
-    stored = np.load(shared_folder() / "data" / "benchmark" / f"{name}.npz")
+    stored = np.load(shared_data() / "benchmark" / f"{name}.npz")
     if "X" in stored:
         X = stored["X"]
     else:
@@ -62,7 +62,7 @@ def load(name: str, family: str = "") -> Labelled:
 
 
 def benchmark(names: list[str]) -> Iterator[Labelled]:
-    listed = pd.read_csv(shared_folder() / "data" / "benchmark" / "peers.csv")
+    listed = pd.read_csv(shared_data() / "benchmark" / "peers.csv")
     for name, family in listed[["name", "family"]].drop_duplicates().to_numpy():
         if not names or name in names:
             yield load(name, family)
@@ -171,10 +171,14 @@ def batches(names: list[str], n_seeds: int) -> None:
     rows = {}
     for data in (each for each in benchmark(names) if each.batch is not None):
         plain, seconds = _timed(lambda data=data: discover(data.X, 0))
-        runs = [_timed(lambda d=data, s=s: discover(d.X, s, adjust_for=d.batch)) for s in range(n_seeds)]
+        runs = [
+            _timed(lambda d=data, s=s: discover(d.X, s, adjust_for=d.batch)) for s in range(n_seeds)
+        ]
         cells = components(data.X, plain.record["transform"]["kind"])
         points = cells.obsm["X_pca"][:, :30].astype(float)
-        mixed = run_harmony(points, pd.DataFrame({"batch": data.batch}), "batch", verbose=False).Z_corr
+        mixed = run_harmony(
+            points, pd.DataFrame({"batch": data.batch}), "batch", verbose=False
+        ).Z_corr
         cells.obsm["X_pca"] = np.asarray(mixed if mixed.shape == points.shape else mixed.T)
         rows[data.name] = [
             data.score(plain.subclusters),
@@ -183,20 +187,30 @@ def batches(names: list[str], n_seeds: int) -> None:
             np.mean([taken for _, taken in runs]) / seconds,
         ]
     rows["Mean"] = np.mean(list(rows.values()), axis=0)
-    header = ["Subclusters' ARI", "Not adjusted", "Adjusted", "Harmony, Leiden 0.5", "Time, adjusted over not"]
+    header = [
+        "Subclusters' ARI",
+        "Not adjusted",
+        "Adjusted",
+        "Harmony, Leiden 0.5",
+        "Time, adjusted over not",
+    ]
     print_table(header, ([name, *(f"{value:.3f}" for value in row)] for name, row in rows.items()))
 
 
 def audit(names: list[str], n_seeds: int) -> None:
     rows = {}
     for data in (each for each in benchmark(names) if each.family == "single-cell"):
-        cells = components(data.X, discover(data.X, 0, method="rotation").record["transform"]["kind"])
+        cells = components(
+            data.X, discover(data.X, 0, method="rotation").record["transform"]["kind"]
+        )
         given = leiden(cells, 1.0, 0)
         labels = hd.audit_clusters(data.X, given, transform="auto", random_state=0, n_jobs=1).labels
         rows[data.name] = [given.max() + 1, labels.max() + 1, data.score(given), data.score(labels)]
         if data.name in CELL_LINES:
             homes = pd.crosstab(data.classes, labels).idxmax(axis=1)
-            print(f"{data.name}: {homes.nunique()} of {len(homes)} cell lines have their own cluster")
+            print(
+                f"{data.name}: {homes.nunique()} of {len(homes)} cell lines have their own cluster"
+            )
     rows["Mean"] = np.mean([row for name, row in rows.items() if name != ONE_POPULATION], axis=0)
     header = ["Set", "Leiden's K", "After the audit", "Leiden's ARI", "After the audit"]
     print_table(header, ([name, *(f"{value:.3g}" for value in row)] for name, row in rows.items()))

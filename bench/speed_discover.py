@@ -5,10 +5,26 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA
+from sklearn.metrics import silhouette_score
 
+from bench.accuracy import discover as run
 from bench.common import Ratio, best_times, print_ratios, single_cell
-from bench.discover import baseline, discover
 from hdclust_gpu.datasets import make_planted
+
+discover = partial(run, seed=0)
+
+
+def baseline(X: np.ndarray) -> np.ndarray:
+    """The usual recipe: 2000 variable genes, 20 components, k-means, K by silhouette."""
+    X = X[:, (X > 0).sum(axis=0) >= min(20, 0.05 * len(X))]
+    totals = X.sum(axis=1, keepdims=True)
+    X = np.log1p(X * (np.median(totals) / totals))
+    X = X[:, np.argsort(-X.var(axis=0))[:2000]]
+    points = PCA(20, random_state=0).fit_transform((X - X.mean(axis=0)) / X.std(axis=0))
+    tries = [KMeans(k, n_init=10, random_state=0).fit_predict(points) for k in range(2, 11)]
+    return max(tries, key=lambda labels: silhouette_score(points, labels))
 
 
 def _planted(n_samples: int) -> np.ndarray:
@@ -27,7 +43,7 @@ def _peak_bytes(X: np.ndarray) -> int:
 
 def ratios() -> Iterator[Ratio]:
     X = single_cell("sc_celseq2")[0]
-    times = best_times(partial(discover, X), partial(baseline, X, counts=True), repeats=3)
+    times = best_times(partial(discover, X), partial(baseline, X), repeats=3)
     yield Ratio("`discover`, sc_celseq2", "PCA, k-means and silhouette", *times, 20)
     calls = [partial(discover, _planted(n_samples)) for n_samples in (20_000, 2000)]
     times = best_times(*calls, repeats=2)

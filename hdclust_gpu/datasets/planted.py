@@ -58,3 +58,20 @@ def make_planted(
         else:
             X[block] += shift
     return X, labels
+
+
+def make_batched(
+    sizes: Sequence[Sequence[int]], n_features: int = 600, *, random_state: Seed = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return counts, and each cell's type and batch. `sizes` has a row of types for each batch.
+
+    A type raises 30 genes of its own fivefold; a batch changes every gene by about a half.
+    """
+    rng, table = stream(resolve_seed(random_state)), np.array(sizes)
+    batches, types = np.divmod(
+        rng.permutation(np.repeat(np.arange(table.size), table.ravel())), table.shape[1]
+    )
+    means = rng.lognormal(0, 0.25, (len(types), 1)) * rng.lognormal(0.5, 1, n_features)
+    means *= rng.lognormal(0, 0.4, (len(table), n_features))[batches]
+    means[types[:, None] == np.arange(n_features) // 30] *= 5
+    return rng.poisson(means * rng.gamma(5, 0.2, means.shape)), types, batches

@@ -24,7 +24,8 @@ from hdclust_gpu.clustering.hierarchy.views import SAMPLES_PER_COMPONENT, SINGLE
 #: Two groups are compared in the samples of each that lie nearest to their contact. A share of
 #: the group is too many to be filled by a bridge of doublets. Half of it shows a valley best; less
 #: is short enough to be straight on a winding path.
-_HALF, _SHORT, _FEWEST = 1 / 2, (1 / 4, 1 / 8), 20
+#: Each share comes with the fewest samples that it takes: a valley needs 50 to show.
+_HALF, _SHORT = (1 / 2, 50), ((1 / 4, 20), (1 / 8, 20))
 _VALLEY = 3.0  # The evidence for a p-value of 0.05.
 #: The separation below which the lack of a valley counts. A flat stretch that is cut at its
 #: thinnest gives 3.3, give or take 0.3.
@@ -41,7 +42,7 @@ _PARTED, _DEEP = 0.75, 8.0
 
 
 def _at_contact(
-    backend: Backend, points: np.ndarray, side: np.ndarray, shares: Iterable[float]
+    backend: Backend, points: np.ndarray, side: np.ndarray, shares: Iterable[tuple[float, int]]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the points and sides of each share of them that lies nearest to where the sides mix."""
     neighbours = backend.to_host(nearest(backend, points, _NEIGHBOURS))
@@ -50,8 +51,8 @@ def _at_contact(
     distances = ((points - points[neighbours[mixing.argmax()]].mean(axis=0)) ** 2).sum(axis=1)
     order = np.argsort(distances, kind="stable")
     sides = order[~side[order]], order[side[order]]
-    for share in shares:
-        near = np.concatenate([own[: max(_FEWEST, int(share * len(own)))] for own in sides])
+    for share, fewest in shares:
+        near = np.concatenate([own[: max(fewest, int(share * len(own)))] for own in sides])
         yield points[near], side[near]
 
 
@@ -64,7 +65,7 @@ def _axes(points: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
 def _has_no_gap(points: np.ndarray, side: np.ndarray) -> bool:
     scores = discriminant(points, side)
     # Few samples hide a valley along a minor component from the ridge.
-    axes = [scores, *(_axes(points, side) if len(side) <= 2 * _FEWEST else [])]
+    axes = [scores, *(_axes(points, side) if len(side) <= 2 * _HALF[1] else [])]
     evidence = max(valley_evidence(np.sort(each), int((~side).sum()))[0] for each in axes)
     return separation(scores, side) < _CONNECTED and evidence < _VALLEY
 
@@ -109,7 +110,7 @@ def _touching(
     backend: Backend, drawn: list[np.ndarray], points: np.ndarray, rng: np.random.Generator
 ) -> set[tuple[int, int]]:
     """Return the pairs of groups that may be connected, by the `points` of all samples."""
-    some = [rng.permutation(each)[: max(_FEWEST, 8 * _DRAWN // len(drawn))] for each in drawn]
+    some = [rng.permutation(each)[: max(_NEIGHBOURS, 8 * _DRAWN // len(drawn))] for each in drawn]
     labels = np.repeat(np.arange(len(drawn)), list(map(len, some)))
     neighbours = backend.to_host(nearest(backend, points[np.concatenate(some)], _NEIGHBOURS))
     edges = np.zeros((len(drawn), len(drawn)), dtype=bool)

@@ -179,7 +179,9 @@ def _cut_at(count: int, found: _Clusters, pieces: Pieces, parts: np.ndarray) -> 
     n = len(parts)
     # The pieces of a cluster that is one Gaussian are chance, and the first to be joined.
     chance = np.where(found.divisible[pieces.clusters], np.arange(n), -1 - pieces.clusters)
-    children = finer.merge_order(pieces, [chance, parts], [pieces.clusters][: count == len(found.leaves)])
+    children = finer.merge_order(
+        pieces, [chance, parts], [pieces.clusters][: count == len(found.leaves)]
+    )
     members = _nodes_of(pieces, children)
 
     def node_of(number: int) -> Node:

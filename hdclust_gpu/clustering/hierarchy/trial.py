@@ -11,10 +11,11 @@ from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
 from hdclust_gpu.clustering.hierarchy.boundaries import left_out_scores
 from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge, ranks, search
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_pvalue
-from hdclust_gpu.clustering.hierarchy.views import SINGLE, View
+from hdclust_gpu.clustering.hierarchy.views import BY_KS, KS_SIZES, SINGLE, View
 
 #: Noise of this many steps smooths values on a lattice, even 0 and 1, into one mode.
 _BLUR = 0.55
+_FACTOR = 2.0  # See `search_factor`.
 _N_GIVEN_SIDES = 4  # Divisions of the given clusters that are tried in each set of components.
 _LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given clusters exactly.
 
@@ -22,14 +23,16 @@ _LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given 
 Proposer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def search_factor(rank: int) -> float:
-    """Return the factor on a valley's p-value for a direction picked among `rank` components.
+def search_factor(view: View, rank: int) -> float:
+    """Return the factor on a valley's p-value for a direction among `rank` components of a view.
 
     On rotations of one Gaussian, such a search passes a bound about rank / 12 times as often as
     the bound says. These factors share the level among all views and ranks, and leave room for
-    a flat gradient, which every view sees. `python -m bench.level` checks the sum.
+    a flat gradient, which every view sees. `python -m bench.level` checks the sum. Each single
+    feature may be flat in its own way, and the KS views, chosen for their shape, share one part.
     """
-    return 4.0 + 2.0 * rank
+    count = len(view.basis) if view.name == SINGLE else rank
+    return _FACTOR * count * (len(KS_SIZES) if view.name.endswith(BY_KS) else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +91,13 @@ def _candidates(
         single, tied = view.name == SINGLE, np.flatnonzero(steps)
         moves = view.weights[:, tied] * steps[tied]
         for rank in [1] if single else ranks(len(view.basis))[::-stride][::-1]:
-            if single:  # Each feature may be flat in its own way.
+            if single:
                 rows, moved = (each.repeat(N_CRITERIA, axis=0) for each in (view.basis, moves))
             else:
                 directions, rows = propose(view.basis[:rank])
                 moved = directions @ moves[:rank]
             origins += [(view, rank)] * len(rows)
-            factors += [search_factor(len(view.basis) if single else rank)] * len(rows)
+            factors += [search_factor(view, rank)] * len(rows)
             scores.append(rows)
             largest.append(np.abs(moved).max(axis=1, initial=0.0))
     return origins, np.concatenate(scores), np.array(factors), np.concatenate(largest)

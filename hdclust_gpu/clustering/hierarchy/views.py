@@ -15,14 +15,14 @@ from hdclust_gpu.clustering.hierarchy.group import N_VARIABLE, Group, squared_le
 
 #: The name of the view whose rows are single features, and not orthogonal.
 SINGLE = "one feature"
-VARIABLE = "most variable features"
+VARIABLE, BY_KS = "most variable features", "features by KS score"
 #: A discriminant with fewer samples for each component is mostly noise.
 SAMPLES_PER_COMPONENT = 5
 #: Up to here, the components of all features miss nothing.
 FEW_FEATURES = 32
 
 _MAX_RANK = 32  # About what single-cell analyses keep.
-_KS_SIZES = (8, 32, 128, 512)  # One cut keeps too many features when a handful carry the signal.
+KS_SIZES = (8, 32, 128, 512)  # One cut keeps too many features when a handful carry the signal.
 _FEATURES_PER_COMPONENT = 8  # More components would let the search single out one feature.
 _MANY_FEATURES = 256  # Up to here, each feature is also a direction of its own.
 _N_MOST_VARIABLE = 500
@@ -122,7 +122,7 @@ def broad_view(backend: Backend, group: Group, rank: int) -> View:
 def _module_view(backend: Backend, group: Group, start: View) -> View:
     """Rebuild each component from the features that follow it clearly, and drop the noise."""
     # A few tied features would leave gaps between their values.
-    fewest = FEW_FEATURES if group.tied.mean() > 0.1 else _KS_SIZES[0]
+    fewest = FEW_FEATURES if group.tied.mean() > 0.1 else KS_SIZES[0]
     basis = start.basis[:_MODULES]
     for _ in range(_MODULE_ROUNDS):
         loadings = backend.to_host(backend.asarray(basis, np.float32) @ group.values).astype(float)
@@ -159,7 +159,7 @@ def steady_views(backend: Backend, group: Group) -> list[View]:
 def ks_pool(group: Group) -> np.ndarray:
     """Return the columns that KS scores can rank. With many ties, a score measures only those."""
     columns = np.flatnonzero(~group.tied)
-    return columns if len(columns) >= 2 * _KS_SIZES[0] else columns[:0]
+    return columns if len(columns) >= 2 * KS_SIZES[0] else columns[:0]
 
 
 def ks_views(backend: Backend, values: Array, pool: np.ndarray) -> list[View]:
@@ -171,12 +171,12 @@ def ks_views(backend: Backend, values: Array, pool: np.ndarray) -> list[View]:
     return [
         principal_view(
             backend,
-            f"top {size} features by KS score",
+            f"top {size} {BY_KS}",
             values,
             min(most, int(np.clip(size // _FEATURES_PER_COMPONENT, 2, _MODULES))),
             pool[_top(scores, size)],
         )
-        for size in _KS_SIZES
+        for size in KS_SIZES
         if 2 * size <= len(pool)
     ]
 

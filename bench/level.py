@@ -1,0 +1,166 @@
+"""How often `discover` raises a false alarm, and how well it finds planted groups.
+
+Run `python -m bench.level [wide|narrow|large|continua|batches|valley|planted]`; with no part, all
+of them. `--sets N` changes the number of data sets in each cell.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+
+import hdclust_gpu as hd
+from bench.accuracy import discover
+from bench.common import print_table
+from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge
+from hdclust_gpu.clustering.hierarchy.valley import valley_pvalue
+from hdclust_gpu.datasets.noise import CONTINUA, NOISE_KINDS, make_continuum, make_noise
+from hdclust_gpu.datasets.planted import make_batched, make_planted
+
+#: Sizes, features, markers per group, shift, noise.
+DESIGNS = (
+    ((50, 50), 2000, 5, 5.0, "gaussian"),
+    ((50, 50), 2000, 20, 3.0, "gaussian"),
+    ((50, 50), 2000, 100, 1.5, "gaussian"),
+    ((50, 50), 20000, 5, 5.0, "gaussian"),
+    ((50, 50), 20000, 20, 3.0, "gaussian"),
+    ((50, 50), 20000, 100, 1.5, "gaussian"),
+    ((85, 15), 2000, 20, 3.0, "gaussian"),
+    ((85, 15), 2000, 20, 2.0, "gaussian"),
+    ((85, 15), 2000, 20, 1.5, "gaussian"),
+    ((96, 4), 2000, 30, 4.0, "gaussian"),
+    ((288, 12), 2000, 20, 3.0, "gaussian"),
+    ((2970, 30), 1000, 20, 2.5, "gaussian"),
+    ((10, 10), 2000, 50, 2.0, "gaussian"),
+    ((15, 15), 2000, 20, 3.0, "gaussian"),
+    ((50, 50), 2000, 2000, 0.2, "gaussian"),
+    ((50, 50), 2000, 2000, 0.15, "gaussian"),
+    ((30, 20, 12), 2000, 100, 2.0, "factors"),
+    ((60, 40), 2000, 30, 2.5, "t3"),
+    ((15,) * 12, 500, 30, 3.0, "gaussian"),
+)
+
+
+def _alarms(make: Callable[..., object], n_sets: int, *keys: int) -> str:
+    runs = [
+        discover(make(random_state=np.random.default_rng([*keys, n])), n) for n in range(n_sets)
+    ]
+    return (
+        f"{sum(run.n_clusters > 1 for run in runs)} ({sum(run.n_subclusters > 1 for run in runs)})"
+    )
+
+
+def noise(shapes: Sequence[tuple[int, int]], n_sets: int = 200) -> None:
+    print(f"Of {n_sets} data sets without clusters: with clusters (with subclusters)\n")
+    print_table(
+        ["Noise", *(f"{n} x {d}" for n, d in shapes)],
+        (
+            [kind, *(_alarms(partial(make_noise, kind, *s), n_sets, place, *s) for s in shapes)]
+            for place, kind in enumerate(NOISE_KINDS)
+        ),
+    )
+
+
+def continua(n_sets: int = 40) -> None:
+    print(f"Of {n_sets} continua of 500 features: with clusters (with subclusters)\n")
+    cells = [(n, counts) for n in (200, 1000) for counts in (False, True)]
+    print_table(
+        ["Shape", *(f"{n} samples{', counts' * counts}" for n, counts in cells)],
+        (
+            [
+                kind,
+                *(
+                    _alarms(partial(make_continuum, kind, n, 500, counts=c), n_sets, n)
+                    for n, c in cells
+                ),
+            ]
+            for kind in CONTINUA
+        ),
+    )
+
+
+def batches(n_sets: int = 100) -> None:
+    designs = {
+        "One type in three batches": [[150], [150], [150]],
+        "Four types, very unequal": [[240, 30, 30, 0], [20, 250, 30, 0], [20, 20, 160, 100]],
+        "Types are batches": np.diag([150, 150, 150]),
+    }
+
+    def row(name: str) -> list[object]:
+        found = []
+        for seed in range(n_sets):
+            X, types, batch = make_batched(designs[name], random_state=seed)
+            run = discover(X, seed, adjust_for=batch)
+            told = any(
+                "told apart" in caution or "told from" in caution for caution in run.cautions
+            )
+            marked = (run.splits["verdict"] == "confounded").any()
+            found.append(
+                [run.n_subclusters > 1, adjusted_rand_score(types, run.labels), marked, told]
+            )
+        return [name, *np.mean(found, axis=0).round(3)]
+
+    print_table([f"Of {n_sets}", "Split", "ARI", "Confounded", "Caution"], map(row, designs))
+
+
+def _valley_rows(n_sets: int) -> Iterator[list[object]]:
+    rng = np.random.default_rng(0)
+    for n_samples in (10, 20, 40, 100, 300, 1000):
+        shape = (n_sets, n_samples)
+        flat = rng.random(shape)
+        on_shelf = rng.random(shape) < min(0.5, 20 / n_samples)
+        row: list[object] = [n_samples]
+        for scores in (flat, np.where(on_shelf, 20 * flat, rng.standard_normal(shape))):
+            evidence = judge(scores.repeat(N_CRITERIA, axis=0), cut_prices(n_samples))[0]
+            pvalues = valley_pvalue(evidence.reshape(-1, N_CRITERIA).max(axis=1))
+            row += [f"{(pvalues <= level).mean():.4f}" for level in (0.05, 0.005)]
+        yield row
+
+
+def valley(n_sets: int = 20_000) -> None:
+    print(f"Share of {n_sets:,} vectors with one mode whose valley p-value is at most the level\n")
+    header = [f"{name}, {level}" for name in ("Flat", "Peak and shelf") for level in (0.05, 0.005)]
+    print_table(["Samples", *header], _valley_rows(n_sets))
+
+
+def _planted_rows(most: int) -> Iterator[list[object]]:
+    for sizes, n_features, n_markers, shift, noise in DESIGNS:
+        n_sets, scores, right = min(most, 4 if n_features > 2000 else 10), [], 0
+        for number in range(n_sets):
+            X, classes = make_planted(
+                sizes, n_features, n_markers, shift, noise=noise, random_state=1000 + number
+            )
+            found = discover(X / X.std(axis=0) if number % 2 else X, number)
+            scores.append(adjusted_rand_score(classes, found.labels))
+            right += found.n_clusters == len(sizes)
+        groups = " + ".join(map(str, sizes)) if len(sizes) < 5 else f"{len(sizes)} x {sizes[0]}"
+        means = [f"{np.mean(scores[start::2]):.2f}" for start in (0, 1)]
+        yield [groups, n_features, f"{n_markers} by {shift:g}", noise, *means, f"{right}/{n_sets}"]
+
+
+def planted(n_sets: int = 10) -> None:
+    header = ["Groups", "Features", "Markers", "Noise", "ARI", "ARI, unit variances", "Right K"]
+    print_table(header, _planted_rows(n_sets))
+
+
+PARTS = {
+    "wide": partial(noise, ((30, 1000), (100, 500), (100, 2000))),
+    "narrow": partial(noise, ((30, 2), (100, 1), (100, 20), (300, 5))),
+    "large": partial(noise, ((1000, 300), (3000, 20))),
+    "continua": continua,
+    "batches": batches,
+    "valley": valley,
+    "planted": planted,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--sets", type=int, nargs=1, default=[])
+    asked = parser.parse_args()
+    warnings.simplefilter("ignore", hd.HdclustWarning)
+    for part in asked.parts:
+        PARTS[part](*asked.sets)
