@@ -113,6 +113,13 @@ def _split(stored: dict[str, Any]) -> Split:
     return Split(**fields)
 
 
+def _sketch(stored: dict[str, list]) -> Sketch:
+    samples, features = (np.array(stored[name], np.int64) for name in ("samples", "features"))
+    values, embedding = (np.array(stored[name], float) for name in ("values", "embedding"))
+    tsne = np.array(stored["tsne"], float) if "tsne" in stored else None
+    return Sketch(samples, features, values, embedding, saved_tsne=tsne)
+
+
 def _table(columns: dict[str, list]) -> pd.DataFrame:
     types = {"cluster": np.int64, "subcluster": np.int64, "feature": object}
     types |= dict.fromkeys(_FLOAT_COLUMNS, float)
@@ -128,7 +135,7 @@ def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had no subclusters, q-values or measures of a boundary."""
     samples, features = stored["samples"], stored["features"]
     first = {name: samples[name] for name in ("sample", "cluster")}
-    unmeasured = {"separation": None, "stability": None, "histogram": []}
+    unmeasured: dict[str, Any] = {"separation": None, "stability": None, "histogram": []}
     # It told of these two steps in sentences alone.
     transform, details = dict(stored["transform"]), dict(stored["details"])
     for step in stored["steps"]:
@@ -176,11 +183,5 @@ def decode(stored: dict[str, Any]) -> Findings:
         comparisons=_comparisons(stored["comparisons"]),
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
-        sketch=Sketch(
-            *(np.array(stored["sketch"][name], np.int64) for name in ("samples", "features")),
-            *(np.array(stored["sketch"][name], float) for name in ("values", "embedding")),
-            saved_tsne=np.array(stored["sketch"]["tsne"], float)
-            if "tsne" in stored["sketch"]
-            else None,
-        ),
+        sketch=_sketch(stored["sketch"]),
     )

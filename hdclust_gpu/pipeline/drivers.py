@@ -49,7 +49,9 @@ def _names(data: Data, labels: np.ndarray, engine: Engine, seed: int) -> dict[st
         return {}
     from hdclust_gpu.clustering.scamp.naming import name_by_valleys
 
-    if (named := name_by_valleys(data.matrix, labels, data.shown_names, engine, seed)) is None:
+    if (
+        named := name_by_valleys(data.matrix, labels, list(data.shown_names), engine, seed)
+    ) is None:
         return {}
     data.say("Cut each feature at its valleys, and named each cluster by where it lies.")
     return {

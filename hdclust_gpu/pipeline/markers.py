@@ -15,7 +15,8 @@ from hdclust_gpu.significance.markers import Differences, compare_groups
 #: The false discovery rate at which a feature is `selected`.
 FDR = 0.05
 _N_MARKERS = 10
-_SUPPORTED = ("significant", "overlapping", "confounded")
+_PROVEN = ("significant", "confounded")
+_STRUCTURED = (*_PROVEN, "overlapping", "gradient")
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +74,15 @@ def _combined(pvalues: np.ndarray) -> np.ndarray:
 
 
 def _are_groups(found: MethodResult, z: np.ndarray) -> bool:
-    """Tell whether the groups can have markers at all.
+    """Tell whether groups that no test has proven can have markers at all.
 
     Cutting one population picks its least Gaussian direction, in which many features then pass
     together, though none by much. So one must pass Bonferroni's bound. And a search that tested
     its own groups is the better judge of whether there are any.
     """
     searched = found.selection is None and bool(found.splits)
-    supported = not searched or any(split.verdict in _SUPPORTED for split in found.splits)
-    return supported and bool(2 * ndtr(-np.abs(z).max()) * z.size <= FDR)
+    structured = not searched or any(split.verdict in _STRUCTURED for split in found.splits)
+    return structured and bool(2 * ndtr(-np.abs(z).max()) * z.size <= FDR)
 
 
 def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
@@ -96,14 +97,18 @@ def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
 
     clusters = np.empty(len(sizes), np.int64)
     clusters[groups] = found.labels
-    compared = [(cluster, -1) for cluster in range(clusters.max() + 1)]
-    if n_found > len(compared):
-        compared += [(clusters[group], group) for group in range(n_found)]
-    sets = np.array([np.arange(len(sizes)) == s if s >= 0 else clusters == c for c, s in compared])
+    pairs = [(cluster, -1) for cluster in range(clusters.max() + 1)]
+    if n_found > len(pairs):
+        pairs += [(clusters[group], group) for group in range(n_found)]
+    sets = np.array([np.arange(len(sizes)) == s if s >= 0 else clusters == c for c, s in pairs])
     partial = ~sets.all(axis=1)  # A lone cluster has no rest.
-    sets, counts = sets[partial], data.counts is not None
+    sets, compared = sets[partial], np.array(pairs)[partial]
+    verdicts = [split.verdict in _PROVEN for split in splits if split.right]
+    whole = (sets @ sizes) == np.bincount(found.labels + 1)[compared[:, 0] + 1]
+    proven = whole & (bool(verdicts) and all(verdicts))
+    counts = data.counts is not None
     differences = compare_groups(
-        data.matrix, groups, sets, engine, batches=data.batches, counts=counts
+        data.matrix, groups, sets, engine, batches=data.batches, counts=counts, proven=proven
     )
     values = {
         "effect": differences.effects,
@@ -114,10 +119,10 @@ def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
         ),
         "detected": differences.detected,
         "detected_rest": differences.detected_rest,
-        "z": differences.z * _are_groups(found, differences.z),
+        "z": differences.z * (proven.any() or _are_groups(found, differences.z)),
     }
     comparisons = Comparisons(
-        np.array(compared)[partial],
+        compared,
         np.arange(n_features),
         {name: array.astype(np.float32) for name, array in values.items() if array is not None},
     )

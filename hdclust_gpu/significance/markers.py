@@ -31,11 +31,12 @@ _POOL = 2000
 _FITTED_SAMPLES = 3000
 _MOST_DIMENSIONS = 64
 _USUAL_DIMENSIONS = 30
-_SAMPLES_PER_DIMENSION = 10
+_SAMPLES_PER_DIMENSION = 5
 _MARKERS_VARIANCE = 0.25  # Against the pool's, in which a few markers would drown.
 _MOST_AMBIGUOUS = 20_000  # Samples from which the variance of the gradient is estimated.
 # A clusterer also chooses among boundaries, and prefers those that chance has thinned. That adds
-# to the gradient's error; with this factor, k-means on one Gaussian keeps the level.
+# to the gradient's variance; with this factor, k-means on one Gaussian keeps the level, which
+# 2 does not on counts. A boundary that passed a test is no such choice.
 _CHOICE = 3.0
 _MOST_CELLS = 128  # Of groups crossed with batches, for one pass to serve both.
 _CHUNK = 2**15
@@ -217,7 +218,12 @@ def _deviates(correlations: np.ndarray, skews: np.ndarray, degrees: int) -> np.n
 
 
 def _test(
-    summary: _Summary, design: _Design, sets: np.ndarray, slopes: np.ndarray | None, engine: Engine
+    summary: _Summary,
+    design: _Design,
+    sets: np.ndarray,
+    margins: np.ndarray,
+    slopes: np.ndarray | None,
+    engine: Engine,
 ) -> np.ndarray:
     """Return the normal deviate of each set in each feature."""
     w, y, centres = _memberships(_coordinates(summary, design, engine), design)
@@ -244,7 +250,7 @@ def _test(
         # The mean gradient is an estimate too.
         each = some * (mixture - (some @ mixture)[:, None]) @ centres
         mean = weight * each.sum(axis=0) / n_samples
-        spread = _CHOICE * (weight * each.T @ each - n_samples * np.outer(mean, mean))
+        spread = margins[place] * (weight * each.T @ each - n_samples * np.outer(mean, mean))
         variances[place] += np.maximum((covariances @ spread * covariances).sum(axis=1), 0)
     errors = np.sqrt(np.where(variances > 1e-6, variances, np.inf))
     if slopes is not None:
@@ -271,7 +277,8 @@ def _sums(
 
 def _summarise(matrix: Matrix, design: _Design, engine: Engine) -> _Summary:
     """Sum the values as they are, unless their offset or scale would cost digits."""
-    n_samples, centres, units, values = len(design.groups), 0.0, 1.0, matrix
+    (n_samples, n_features), values = matrix.shape, matrix
+    centres, units = np.zeros(n_features), np.ones(n_features)
     with np.errstate(all="ignore"):
         by_group, by_batch = _sums(matrix, design, engine)
         means, squares = by_group[:2].sum(axis=1) / n_samples
@@ -280,7 +287,7 @@ def _summarise(matrix: Matrix, design: _Design, engine: Engine) -> _Summary:
     if not tame:
         centres, units = feature_moments(matrix, engine)
         units = np.where(units > 0, units, 1.0)
-        values, means, spreads = rescaled(matrix, centres, units), 0 * units, np.ones(len(units))
+        values, means, spreads = rescaled(matrix, centres, units), 0 * units, np.ones(n_features)
         by_group, by_batch = _sums(rescaled(matrix, None, units), design, engine, centres / units)
     first, second, _, third = by_batch / design.batch_sizes
     return _Summary(
@@ -304,11 +311,13 @@ def compare_groups(
     *,
     batches: np.ndarray | None = None,
     counts: bool = False,
+    proven: np.ndarray | bool = False,
 ) -> Differences:
     """Compare each row of `sets`, a mask of the `groups` 0..K-1, with the other samples.
 
     It usually takes three passes over the stored values. `counts` says that those are
-    log(1 + x) of counts that were scaled by each sample's total.
+    log(1 + x) of counts that were scaled by each sample's total. `proven` marks the sets whose
+    boundaries all passed a test.
     """
     with single_threaded_libraries():
         design, sets, n_samples = _Design(groups, batches), sets.astype(float), len(groups)
@@ -330,7 +339,8 @@ def compare_groups(
             share = np.maximum(seen_in_all, 1) / n_samples
             slopes = np.maximum(-share * np.expm1(-means / share) / summary.deviations, 1e-12)
         if n_samples - len(design.sizes) - len(design.table) >= _LEAST_GROUP:
-            z = _test(summary, design, sets, slopes, engine)
+            margins = np.where(proven, 1, np.full(len(sets), _CHOICE))
+            z = _test(summary, design, sets, margins, slopes, engine)
     testable = ~apart & (np.minimum(sizes, n_samples - sizes) >= _LEAST_GROUP)
     return Differences(
         means,
