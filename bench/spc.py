@@ -61,7 +61,7 @@ def designs() -> None:
             yield paper_scores(fit_all(data_sets, refine=False, subsample_size=size))
             yield paper_scores(fit_all(data_sets))
 
-    versions = [f"{n:,}, {name}" for n in (10**4, 10**5) for name in ("published", "default")]
+    versions = [f"{n:,}, {name}" for n in (10**4, 10**5) for name in ("refine=False", "default")]
     cells = product(DESIGNS, (0.1, 0.5, 0.9))
     print_table(["Design", "Noise", *versions], (list(row(*cell)) for cell in cells))
 
@@ -104,7 +104,7 @@ def noise() -> None:
     laws = "uniform", "normal", "exponential"
     sizes = [(150, 10), (1000, 10), (10**4, 10), (10**5, 3)]
     cases = [("ISSPC", ISSPC, *size) for size in sizes]
-    cases += [("ISSPC, published", partial(ISSPC, refine=False), *size) for size in sizes[2:]]
+    cases += [("ISSPC, refine=False", partial(ISSPC, refine=False), *size) for size in sizes[2:]]
     cases += [("SPC", SPC, 1000, 3)]
     print_table(
         ["Method", "Samples", *laws],
@@ -136,7 +136,7 @@ def dominant() -> None:
     cases = [(*case, 0, "normal") for case in cases]
     cases += [(5, 3, 0.9, 0.1, "normal"), (5, 3, 0.9, 0, "correlated"), (5, 3, 0.9, 0, "t")]
     print_table(
-        ["Features", "That differ", "Larger group", "Noise", "Law", "Published", "Default"],
+        ["Features", "That differ", "Larger group", "Noise", "Law", "refine=False", "Default"],
         (
             [*case] + [plain_scores(fit_all(data_sets, refine=flag)) for flag in (False, True)]
             for case in cases
@@ -174,7 +174,9 @@ def files() -> None:
             for runs in (run(refine=False, subsample_size=size), run())
         ]
 
-    print_table(["File", "Classes", "Published", "Default"], (row(*case) for case in _real_files()))
+    print_table(
+        ["File", "Classes", "refine=False", "Default"], (row(*case) for case in _real_files())
+    )
 
 
 def memory() -> None:

@@ -43,7 +43,8 @@ def _boundaries(
     median = row[middle]
 
     x, y, last = before, 0.0, middle + 1
-    for k in range(np.uint64(middle), np.uint64(width)):
+    for j in range(middle, width):
+        k = np.uint64(j)
         x += weights[k]
         y += weights[k] * (row[k] - median)
         xs[np.uint64(last)], ys[np.uint64(last)] = x, y

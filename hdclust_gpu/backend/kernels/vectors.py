@@ -1,7 +1,7 @@
-"""A search that Numba cannot say, written in LLVM's portable instructions.
+"""Two things that Numba cannot say, written in LLVM's portable instructions.
 
 LLVM does not vectorise a search for the position of a minimum by itself, and COSCI spends most
-of its time in one.
+of its time in one. Nor does a processor foresee the short, scattered runs of a transposition.
 """
 
 from typing import Any
@@ -73,3 +73,24 @@ def _lowest_point(
 
 #: Callable from compiled code only, without the `context`.
 lowest_point: Any = intrinsic(_lowest_point)
+
+
+def _emit_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    kind = signature.args[0]
+    array = context.make_array(kind)(context, builder, arguments[0])
+    address = cgutils.get_item_pointer(context, builder, kind, array, arguments[1:])
+    word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+    function = cgutils.get_or_insert_function(
+        builder.module,
+        ir.FunctionType(ir.VoidType(), [pointer, word, word, word]),
+        "llvm.prefetch.p0",
+    )
+    builder.call(function, [builder.bitcast(address, pointer), word(0), word(3), word(1)])
+
+
+def _prefetch(context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Ask for `matrix[row, column]` to be brought into the cache, without waiting for it."""
+    return types.void(matrix, types.intp, types.intp), _emit_prefetch
+
+
+prefetch: Any = intrinsic(_prefetch)
