@@ -29,7 +29,7 @@ CELL_LINES = ("sc_celseq2", "sc_celseq2_5cl_p1")
 CONSTANTS = {
     "views": ("_MAX_RANK", "_N_MOST_VARIABLE"),
     "trial": ("_FACTOR",),
-    "contact": ("_VALLEY", "_CONNECTED", "_THIN", "_PARTED", "_DEEP"),
+    "contact": ("_VALLEY", "_CONNECTED", "_THIN", "_PARTED", "_DEEP", "_PLAIN"),
     "graph": ("RESOLUTIONS", "_NEIGHBOURS"),
     "subclusters": ("_PIECE", "_STABLE", "_SEPARATED", "NEAR", "_LEAST_SHARE"),
 }

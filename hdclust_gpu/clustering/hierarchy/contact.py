@@ -2,7 +2,7 @@
 
 A ring or a bent trajectory has a valley along a straight axis, but none where its parts touch.
 The same goes for a cluster that an early cut has sliced. Variants of one kind, which lie close
-beside the other clusters, are joined too unless their valley is deep.
+beside the other clusters, are joined too if their valley is faint.
 """
 
 import itertools
@@ -36,9 +36,10 @@ _APART = 5.0  # In the coordinates of all samples; such a pair needs no closer l
 _THIN = 7.0
 _DRAWN = 600  # Samples of each group, which leaves 75 in the shortest stretch.
 _NEIGHBOURS = 15
-#: Variants stay apart if the graphs part them three times in four, or if the valley is empty:
-#: at this separation, one sample of a Gaussian in 30,000 lies past the middle.
-_PARTED, _DEEP = 0.75, 8.0
+#: Variants stay apart if the graphs part them three times in four; or if the valley is empty, with
+#: one sample of a Gaussian in 30,000 past the middle; or if it has the evidence that the drawn
+#: samples of two large groups give at a separation of nearly 5.
+_PARTED, _DEEP, _PLAIN = 0.75, 8.0, 60.0
 
 
 def _at_contact(
@@ -62,11 +63,15 @@ def _axes(points: np.ndarray, side: np.ndarray) -> list[np.ndarray]:
     return [left_out_scores(basis[:rank], side[None])[0] for rank in ranks(len(basis))]
 
 
+def _evidence(scores: np.ndarray, side: np.ndarray) -> float:
+    return valley_evidence(np.sort(scores), int((~side).sum()))[0]
+
+
 def _has_no_gap(points: np.ndarray, side: np.ndarray) -> bool:
     scores = discriminant(points, side)
     # Few samples hide a valley along a minor component from the ridge.
     axes = [scores, *(_axes(points, side) if len(side) <= 2 * _HALF[1] else [])]
-    evidence = max(valley_evidence(np.sort(each), int((~side).sum()))[0] for each in axes)
+    evidence = max(_evidence(each, side) for each in axes)
     return separation(scores, side) < _CONNECTED and evidence < _VALLEY
 
 
@@ -80,7 +85,7 @@ def _is_thin(points: np.ndarray, side: np.ndarray) -> bool:
 
 
 def _judge(backend: Backend, item: tuple[Excerpt, np.ndarray]) -> np.ndarray:
-    """Tell whether two groups are connected, and whether their valley is shallow.
+    """Tell whether two groups are connected, and whether their valley is faint.
 
     They are judged in the view of their own that sets them farthest apart.
     """
@@ -93,7 +98,8 @@ def _judge(backend: Backend, item: tuple[Excerpt, np.ndarray]) -> np.ndarray:
         view.points[:, [np.abs(view.basis @ side).argmax()]] if view.name == SINGLE else view.points
         for view in steady + ranked
     ]
-    gaps = [max(separation(scores, side) for scores in _axes(points, side)) for points in views]
+    axes = [max(_axes(points, side), key=lambda each: separation(each, side)) for points in views]
+    gaps = [separation(scores, side) for scores in axes]
     best = int(np.argmax(gaps))
     # A path is thinnest in the features' own units, if those show the two groups at all.
     own = next((n for n, view in enumerate(steady) if view.name == VARIABLE), 0)
@@ -103,7 +109,7 @@ def _judge(backend: Backend, item: tuple[Excerpt, np.ndarray]) -> np.ndarray:
     if _is_thin(views[own], side):
         stretches += _at_contact(backend, views[own], side, _SHORT)
     connected = any(_has_no_gap(*near) for near in stretches)
-    return np.array([connected, gaps[best] < _DEEP])
+    return np.array([connected, gaps[best] < _DEEP and _evidence(axes[best], side) < _PLAIN])
 
 
 def _touching(
@@ -145,8 +151,8 @@ def join_connected(data: Samples, groups: Pieces, engine: Engine, seed: int) -> 
     pairs = sorted(variants | _touching(engine.backend, drawn, groups.space.views[1], rng))
     unions = [np.union1d(drawn[first], drawn[second]) for first, second in pairs]
     joined = np.zeros((count, count))
-    for place, _, (connected, shallow) in map_excerpts(
+    for place, _, (connected, faint) in map_excerpts(
         _judge, unions, lambda place, _: (drawn[pairs[place][1]],), data, engine, seed
     ):
-        joined[pairs[place]] = connected or (shallow and pairs[place] in variants)
+        joined[pairs[place]] = connected or (faint and pairs[place] in variants)
     return connected_components(joined, directed=False)[1]
