@@ -8,9 +8,7 @@ among the threads that it would get. Only jobs whose names hold one of `words` a
 """
 
 import argparse
-import importlib
 import inspect
-import pkgutil
 import sys
 import time
 import warnings
@@ -26,10 +24,10 @@ import pytest
 
 import hdclust_gpu as hd
 from bench.common import print_table
-from hdclust_gpu.backend import kernels
 from hdclust_gpu.backend.cuda import backend, open_gpu, twins
 from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.parallel import threads
+from hdclust_gpu.cli import selfcheck
 from hdclust_gpu.cli.benchmark import make_cells, make_groups
 from tests.gpu import standin
 from tests.gpu.standin.array import Ufunc, ndarray, wrap
@@ -39,9 +37,8 @@ N_CORES = 8
 HEAVY = 0.05
 HOST_HALVES = {
     name: member.__wrapped__
-    for module in pkgutil.iter_modules(kernels.__path__, f"{kernels.__name__}.")
-    for name, member in vars(importlib.import_module(module.name)).items()
-    if inspect.isfunction(member) and hasattr(member, "__wrapped__") and hasattr(twins, name)
+    for name, member in vars(selfcheck).items()  # It imports every pair.
+    if hasattr(member, "__wrapped__") and hasattr(twins, name)
 }
 
 
@@ -94,7 +91,7 @@ class Meter:
     n_calls: int = 0
     inside: bool = False
     grids: list[int] = field(default_factory=list)
-    #: Seconds of each pair's host half, by its name and the blocks of its smallest launch.
+    #: Seconds of each pair's host half, by its name and the blocks of its main launch.
     work: Counter = field(default_factory=Counter)
     ledger: standin.Ledger = field(default_factory=standin.Ledger)
 
@@ -130,7 +127,7 @@ class Meter:
         def twin(*args: Any, **options: Any) -> Any:
             self.grids.clear()
             launching(*args, **options)
-            before, blocks = self.device, min(self.grids, default=None)
+            before, blocks = self.device, max(self.grids, default=None)
             result = self.free(_on_host)(HOST_HALVES[name], args, options)
             self.work[name, blocks] += self.device - before
             return result
@@ -151,8 +148,8 @@ def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
     if isinstance(value, SparseRows):
         parts = (convert(part) for part in (value.indptr, value.indices, value.data))
         return SparseRows(*parts, value.width)
-    if isinstance(value, tuple):
-        return tuple(_converted(part, kind, convert) for part in value)
+    if isinstance(value, tuple | list):
+        return type(value)(_converted(part, kind, convert) for part in value)
     return convert(value) if isinstance(value, kind) else value
 
 

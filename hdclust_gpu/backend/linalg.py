@@ -260,8 +260,8 @@ def _orthonormal(backend: Backend, rows: Array) -> Array:
     return (vectors * (real / backend.xp.sqrt(backend.xp.where(real, squares, 1.0)))).T @ rows
 
 
-def leading_axes(backend: Backend, values: Array, count: int) -> np.ndarray:
-    """Return up to `count` principal axes of a centred float32 array, as unit rows on the host.
+def leading_axes(backend: Backend, values: Array, count: int) -> Array:
+    """Return up to `count` principal axes of a centred float32 array, as unit rows.
 
     A large array gets them from a block Krylov space (Musco and Musco 2015). That is exact to
     several digits for components that stand out, and mixes those that nearly tie.
@@ -286,6 +286,5 @@ def leading_axes(backend: Backend, values: Array, count: int) -> np.ndarray:
             scores.append(block)
         stacked = xp.concatenate(scores).astype(np.float64)
         axes = backend.leading_eigenvectors(stacked @ stacked.T, count)[1].T @ space
-    axes = backend.to_host(axes)
-    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
-    return axes / np.where(lengths > 1e-6 * lengths[0], lengths, np.inf)
+    lengths = xp.linalg.norm(axes, axis=1, keepdims=True)
+    return axes / xp.where(lengths > 1e-6 * lengths[0], lengths, np.inf)

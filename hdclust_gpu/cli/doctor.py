@@ -9,8 +9,8 @@ from hdclust_gpu.backend import Backend
 from hdclust_gpu.backend.cuda import open_gpu
 from hdclust_gpu.backend.cuda.inventory import cuda_facts, cuml_problem, package_versions
 from hdclust_gpu.backend.cuda.probe import Problem, probe
-from hdclust_gpu.backend.cuda.selfcheck import CHECKS, Outcome, run_check
 from hdclust_gpu.backend.resources import format_size, memory_limit, usable_cores
+from hdclust_gpu.cli.selfcheck import CHECKS, Outcome, run_check
 
 _say = partial(print, flush=True)  # If a kernel kills the process, the last line shows which.
 _ROW = "  {:<22} {:<12} {:>9} {:>9} {:>11}  {}"

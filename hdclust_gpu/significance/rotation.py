@@ -6,6 +6,7 @@ chose from the data, and no covariance is estimated.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +17,14 @@ _MIN_TAIL = 12
 _MIN_COUNT = 5  # With fewer replicates beyond a value, their count is too coarse a p-value.
 
 
-def random_frame(n_samples: int, rank: int, rng: np.random.Generator) -> np.ndarray:
-    """Return `rank` < `n_samples` centred orthonormal rows, uniform among all such frames."""
-    draws = rng.standard_normal((n_samples, rank))
-    frame, triangle = np.linalg.qr(draws - draws.mean(axis=0))
-    return (frame * np.sign(np.diag(triangle))).T
+def random_frame(n_samples: int, rank: int, rng: np.random.Generator, xp: Any = np) -> Any:
+    """Return `rank` < `n_samples` centred orthonormal rows, uniform among all such frames.
+
+    They are drawn on the host, so that one seed gives one frame in any array module `xp`.
+    """
+    draws = xp.asarray(rng.standard_normal((n_samples, rank)))
+    frame, triangle = xp.linalg.qr(draws - draws.mean(axis=0))
+    return (frame * xp.sign(triangle.diagonal())).T
 
 
 def tail_pvalues(observed: np.ndarray, null: np.ndarray) -> np.ndarray:

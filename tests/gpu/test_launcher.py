@@ -11,8 +11,8 @@ import pytest
 import hdclust_gpu
 from hdclust_gpu.backend.cuda import launcher, twins
 from hdclust_gpu.backend.cuda.launcher import launch
-from hdclust_gpu.backend.cuda.selfcheck import CHECKS
 from hdclust_gpu.backend.kernels import TWINS
+from hdclust_gpu.cli.selfcheck import CHECKS
 
 PACKAGE = Path(hdclust_gpu.__file__).parent
 PAIRS = [
@@ -28,7 +28,6 @@ def test_the_pairs_are_found():
 
 @pytest.mark.parametrize(("module", "name"), PAIRS)
 def test_a_pair_has_a_twin_a_proof_a_self_check_and_a_section(module, name):
-    assert module.startswith("hdclust_gpu.backend.kernels.")
     host, twin = (
         inspect.signature(getattr(importlib.import_module(home), name)).parameters.values()
         for home in (module, TWINS)

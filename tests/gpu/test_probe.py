@@ -15,9 +15,8 @@ import hdclust_gpu as hd
 from hdclust_gpu import BackendError
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.backend.base import select_backend
-from hdclust_gpu.backend.cuda import selfcheck
 from hdclust_gpu.backend.cuda.launcher import all_kernels
-from hdclust_gpu.cli import benchmark, doctor
+from hdclust_gpu.cli import benchmark, doctor, selfcheck
 from tests.gpu.conftest import REAL_GPU
 from tests.gpu.standin.cupy import CUDARuntimeError
 

@@ -206,7 +206,10 @@ def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
     views, nodes[group.rows] = [view for view in steady if view.name != SINGLE], cut.side
     if split.verdict != "significant":
         together = move_together(backend, group, views)
-        tests = [split, *([against_gaussian(views, batches, cutoff, seed)] if together else [])]
+        tests = [
+            split,
+            *([against_gaussian(backend, views, batches, cutoff, seed)] if together else []),
+        ]
         return tuple(Round(_packed(tests), np.empty(0, np.int64), nodes))
 
     splits, divided, used = [], [], {steady[0].name}

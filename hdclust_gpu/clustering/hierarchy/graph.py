@@ -125,9 +125,9 @@ def neighbour_graph(backend: Backend, points: np.ndarray) -> Graph:
     return Graph(both.indptr.astype(np.int64), both.indices.astype(np.int32), both.data)
 
 
-def partitions(backend: Backend, item: tuple[int, np.ndarray], seed: int) -> np.ndarray:
-    """Return a row of labels for each resolution. `item` is a number and the points."""
-    graph, rng = neighbour_graph(backend, item[1]), stream(seed, item[0])
+def partitions(backend: Backend, item: tuple[int, tuple], seed: int) -> np.ndarray:
+    """Return a row of labels for each resolution. `item` is a number and a `Graph`."""
+    graph, rng = Graph(*item[1]), stream(seed, item[0])
     return np.array([communities(graph, resolution, rng) for resolution in RESOLUTIONS])
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, Matrix
+from hdclust_gpu.backend.base import array_module
 from hdclust_gpu.backend.kernels.spread import find_ties
 from hdclust_gpu.backend.linalg import feature_moments, times
 from hdclust_gpu.backend.matrix import rescaled
@@ -161,11 +162,12 @@ class Group:
     tied: np.ndarray
     testable: bool
 
-    def for_excerpt(self, weights: np.ndarray, excerpt: Excerpt) -> np.ndarray:
+    def for_excerpt(self, weights: Array, excerpt: Excerpt) -> Array:
         """Turn rows of `weights` on `values` into a slope per feature and a shift per batch."""
-        slopes = np.zeros((len(excerpt.features), len(weights)))
-        slopes[self.columns] = (weights / self.scales).T
-        return np.concatenate([slopes, self.shifts @ slopes[self.columns]])
+        xp = array_module(weights)
+        slopes = xp.zeros((len(excerpt.features), len(weights)))
+        slopes[self.columns] = (weights / xp.asarray(self.scales)).T
+        return xp.concatenate([slopes, xp.asarray(self.shifts) @ slopes[self.columns]])
 
 
 def standardise(backend: Backend, values: Array) -> tuple[np.ndarray, np.ndarray]:

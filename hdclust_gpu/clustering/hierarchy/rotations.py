@@ -29,20 +29,31 @@ _TESTED, _RANK = 300, 8
 _LEAST_SPREAD = 0.5  # Added to the standard deviation of a gain, lest a steady one win by luck.
 
 
+def _at_once(backend: Backend, n_values: int) -> int:
+    """Return how many replicates of so many values to search together; each needs a few copies."""
+    return max(1, backend.batch_values() // (8 * n_values))
+
+
 def _test(
-    replicate: Callable[[int], np.ndarray],
+    simulate: Callable[[range], list[np.ndarray]],
+    step: int,
     leads: Callable[[np.ndarray], tuple[float, np.ndarray]],
     factor: int,
     cutoff: float,
 ) -> Split:
-    """Simulate until decided. `leads` turns replicates into the data's statistic and theirs."""
+    """Simulate until decided, `step` replicates at a time.
+
+    `leads` turns replicates into the data's statistic and theirs.
+    """
 
     def pvalue_of(replicates: np.ndarray) -> float:
         lead, null = leads(replicates)
         return min(1.0, factor * float(tail_pvalues(np.array([lead]), null)[0]))
 
     replicates = simulate_until_decided(
-        lambda numbers: np.array([replicate(number) for number in numbers]),
+        lambda numbers: np.concatenate(
+            [simulate(numbers[start : start + step]) for start in range(0, len(numbers), step)]
+        ),
         lambda replicates: (pvalue_of(replicates) / factor, cutoff / factor),
     )
     (lead, null), pvalue = leads(replicates), pvalue_of(replicates)
@@ -67,15 +78,22 @@ def confirm_valley(
     whole = spanned.shape[1] + pool.shape[1] >= n
     spanned = spanned[:, :1] if whole else np.hstack([spanned, backend.to_host(pool)])
     frame = np.linalg.qr(spanned, mode="complete" if whole else "reduced")[0][:, 1:]
-    bases, pool = [v.basis @ frame for v in steady], backend.asarray(frame.T, np.float32) @ pool
+    bases = [backend.asarray(view.basis @ frame) for view in steady]
+    pool = backend.asarray(frame.T, np.float32) @ pool
 
-    def replicate(number: int) -> np.ndarray:
-        turn = random_frame(n, frame.shape[1], stream(seed, number))
-        views = [replace(v, basis=basis @ turn) for v, basis in zip(steady, bases, strict=True)]
+    def rotated(number: int) -> list[View]:
+        turn = random_frame(n, frame.shape[1], stream(seed, number), backend.xp)
+        views = [replace(v, near_basis=own @ turn) for v, own in zip(steady, bases, strict=True)]
         values = backend.asarray(turn.T, np.float32) @ pool
-        return judged(views + ks_views(backend, values, np.arange(pool.shape[1])))[0].max()
+        return views + ks_views(backend, values, np.arange(pool.shape[1]))
 
-    found = _test(replicate, lambda merits: (merit, merits), 1, split.cutoff)
+    found = _test(
+        lambda numbers: [merits.max() for merits, _ in judged(list(map(rotated, numbers)))],
+        _at_once(backend, n * sum(map(len, bases))),
+        lambda merits: (merit, merits),
+        1,
+        split.cutoff,
+    )
     return replace(
         split,
         verdict=found.verdict,
@@ -87,7 +105,9 @@ def confirm_valley(
     )
 
 
-def against_gaussian(views: list[View], batches: np.ndarray, cutoff: float, seed: int) -> Split:
+def against_gaussian(
+    backend: Backend, views: list[View], batches: np.ndarray, cutoff: float, seed: int
+) -> Split:
     """Test whether two Gaussians fit some direction of the `views` better than chance allows.
 
     Each batch is centred first. Orthonormal components of a Gaussian are a random frame whatever
@@ -97,19 +117,21 @@ def against_gaussian(views: list[View], batches: np.ndarray, cutoff: float, seed
     n, own, gains = len(some), batches[some], []
     rank = max(1, min(_RANK, n // SAMPLES_PER_COMPONENT))
     for view in views:
-        points = view.points[some]
+        points = backend.to_host(view.points_of(some))
         reduced = view_of(points - means_of(points, own)[own], rank)
         if not gains:
             rank, first = len(reduced.basis), reduced
         if len(reduced.basis) == rank:
-            gains.append(judged([reduced])[1])
+            gains.append(judged([[reduced]])[0][1])
 
-    def replicate(number: int) -> np.ndarray:
-        return judged([replace(first, basis=random_frame(n, rank, stream(seed, number)))])[1]
+    def simulate(numbers: range) -> list[np.ndarray]:
+        frames = np.array([random_frame(n, rank, stream(seed, number)) for number in numbers])
+        sets = [[replace(first, near_basis=frame)] for frame in backend.asarray(frames)]
+        return [found[1] for found in judged(sets)]
 
     def leads(replicates: np.ndarray) -> tuple[float, np.ndarray]:
         lead, null = standardise(np.array(gains), replicates, _LEAST_SPREAD)
         return lead.max(), null.max(axis=1)
 
-    found = _test(replicate, leads, len(gains), cutoff)
+    found = _test(simulate, _at_once(backend, n * rank), leads, len(gains), cutoff)
     return replace(found, test="rotation test against one Gaussian", n_tested=n)

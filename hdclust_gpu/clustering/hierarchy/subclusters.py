@@ -11,7 +11,7 @@ from hdclust_gpu.backend import Backend, Engine, stream
 from hdclust_gpu.clustering.hierarchy.assign import fit_parts, means_of
 from hdclust_gpu.clustering.hierarchy.batches import adjusted, are_confounded
 from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, separation
-from hdclust_gpu.clustering.hierarchy.graph import partitions, stability, votes_of
+from hdclust_gpu.clustering.hierarchy.graph import neighbour_graph, partitions, stability, votes_of
 from hdclust_gpu.clustering.hierarchy.group import (
     Excerpt,
     Samples,
@@ -57,10 +57,9 @@ def _components(backend: Backend, excerpt: Excerpt) -> tuple[np.ndarray, ...]:
     scales = [
         view.sizes[:, None] * np.sqrt(len(group.rows) / (view.sizes**2).sum()) for view in views
     ]
-    weights = np.concatenate(
-        [scale * view.weights for scale, view in zip(scales, views, strict=True)]
-    )
-    return group.for_excerpt(weights, excerpt), np.array([len(views[0].sizes)])
+    weights = backend.xp.concatenate([view.near_weights for view in views])
+    weights = group.for_excerpt(backend.asarray(np.concatenate(scales)) * weights, excerpt)
+    return weights.astype(np.float32), np.array([len(views[0].sizes)])
 
 
 def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
@@ -87,7 +86,9 @@ def vote(space: Space, engine: Engine, seed: int) -> np.ndarray:
             points,
             *map(_directions if space.wide else np.array, (points[:, :few], evened)),
         ]
-    found = engine.map(partitions, list(enumerate(metrics)), seed, label="Neighbour graphs")
+    graphs = list(enumerate(engine.map(neighbour_graph, metrics, label="Neighbour graphs")))
+    # Each move depends on the one before, so this is the host's work, on all its threads.
+    found = engine.on_host().map(partitions, graphs, seed, label="Communities")
     return votes_of(np.concatenate(list(found)))
 
 

@@ -1,15 +1,23 @@
 """The test of one group: its best direction, and the valley along it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from hdclust_gpu.backend import Array
+from hdclust_gpu.backend.base import array_module, to_host
 from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
 from hdclust_gpu.clustering.hierarchy.boundaries import left_out_scores
-from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge, ranks, search
+from hdclust_gpu.clustering.hierarchy.search import (
+    N_CRITERIA,
+    cut_prices,
+    judge,
+    ranks,
+    search_bases,
+)
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_pvalue
 from hdclust_gpu.clustering.hierarchy.views import BY_KS, KS_SIZES, SINGLE, View
 
@@ -19,8 +27,8 @@ _FACTOR = 2.0  # See `search_factor`.
 _N_GIVEN_SIDES = 4  # Divisions of the given clusters that are tried in each set of components.
 _LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given clusters exactly.
 
-#: From a basis to directions in it and the samples' scores, a row for each criterion in turn.
-Proposer = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: From bases to the directions in each and the samples' scores, a row for each criterion in turn.
+Proposer = Callable[[list[Array]], tuple[Sequence[Array], Sequence[Array]]]
 
 
 def search_factor(view: View, rank: int) -> float:
@@ -31,7 +39,7 @@ def search_factor(view: View, rank: int) -> float:
     a flat gradient, which every view sees. `python -m bench.level` checks the sum. Each single
     feature may be flat in its own way, and the KS views, chosen for their shape, share one part.
     """
-    count = len(view.basis) if view.name == SINGLE else rank
+    count = len(view.sizes) if view.name == SINGLE else rank
     return _FACTOR * count * (len(KS_SIZES) if view.name.endswith(BY_KS) else 1)
 
 
@@ -64,43 +72,51 @@ def given_sides(view: View, given: np.ndarray) -> np.ndarray:
     return np.array(branches)[:, codes]
 
 
-def searching(n_samples: int) -> Proposer:
-    """Return the proposer that needs no labels."""
-    return partial(search, prices=cut_prices(n_samples))
-
-
 def supervised(sides: np.ndarray) -> Proposer:
     """Return a proposer of the discriminants of those `sides` that a basis predicts best."""
     sizes, indicators = sides.sum(axis=1), sides.astype(float)
 
-    def propose(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        directions = indicators @ basis.T
-        explained = (directions**2).sum(axis=1) / (sizes * (sides.shape[1] - sizes))
-        best = np.argsort(-explained, kind="stable")[:_N_GIVEN_SIDES].repeat(N_CRITERIA)
-        return directions[best], left_out_scores(basis, sides[best])
+    def propose(bases: list[Array]) -> tuple[list[Array], list[Array]]:
+        xp, found, scores = array_module(bases[0]), [], []
+        for basis in map(to_host, bases):
+            directions = indicators @ basis.T
+            explained = (directions**2).sum(axis=1) / (sizes * (sides.shape[1] - sizes))
+            best = np.argsort(-explained, kind="stable")[:_N_GIVEN_SIDES].repeat(N_CRITERIA)
+            found.append(xp.asarray(directions[best]))
+            scores.append(xp.asarray(left_out_scores(basis, sides[best])))
+        return found, scores
 
     return propose
 
 
 def _candidates(
     views: list[View], steps: np.ndarray, propose: Proposer, stride: int
-) -> tuple[list[tuple[View, int]], np.ndarray, np.ndarray, np.ndarray]:
-    """Return each candidate's view and rank, its scores, its factor and its largest step."""
-    origins, scores, factors, largest = [], [], [], []
+) -> tuple[list[tuple[View, int]], Array, np.ndarray, Array]:
+    """Return each candidate's view and rank, its scores, its factor and its largest step.
+
+    All bases are proposed on at once, which on a GPU is one launch.
+    """
+    xp, origins, scores, factors, largest = array_module(views[0].near_basis), [], [], [], []
+    tried = {view: ranks(len(view.sizes))[::-stride][::-1] for view in views if view.name != SINGLE}
+    bases = [view.near_basis[:rank] for view in tried for rank in tried[view]]
+    proposals = zip(*propose(bases), strict=True)
+    tied, lengths = xp.asarray(np.flatnonzero(steps)), xp.asarray(steps[steps != 0])
     for view in views:
-        single, tied = view.name == SINGLE, np.flatnonzero(steps)
-        moves = view.weights[:, tied] * steps[tied]
-        for rank in [1] if single else ranks(len(view.basis))[::-stride][::-1]:
-            if single:
-                rows, moved = (each.repeat(N_CRITERIA, axis=0) for each in (view.basis, moves))
-            else:
-                directions, rows = propose(view.basis[:rank])
-                moved = directions @ moves[:rank]
+        single = view.name == SINGLE
+        moves = view.near_weights[:, tied] * lengths if len(tied) else None
+        for rank in [1] if single else tried[view]:
+            directions, rows = (
+                (None, view.near_basis.repeat(N_CRITERIA, axis=0)) if single else next(proposals)
+            )
             origins += [(view, rank)] * len(rows)
             factors += [search_factor(view, rank)] * len(rows)
             scores.append(rows)
-            largest.append(np.abs(moved).max(axis=1, initial=0.0))
-    return origins, np.concatenate(scores), np.array(factors), np.concatenate(largest)
+            if moves is not None and directions is not None:
+                largest.append(xp.abs(directions[:, :rank] @ moves[:rank]).max(axis=1))
+            elif moves is not None:
+                largest.append(xp.abs(moves).max(axis=1).repeat(N_CRITERIA))
+    widest = xp.concatenate(largest) if largest else xp.zeros(len(origins))
+    return origins, xp.concatenate(scores), np.array(factors), widest
 
 
 def _whole_clusters(sides: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,16 +141,19 @@ def best_cut(
 
     A `stride` above 1 skips some numbers of components.
     """
-    n = len(batches)
-    propose = searching(n) if given is None else supervised(given_sides(views[0], given))
+    n, xp = len(batches), array_module(views[0].near_basis)
+    prices = xp.asarray(cut_prices(n))
+    propose: Proposer = partial(search_bases, prices)
+    if given is not None:
+        propose = supervised(given_sides(views[0], given))
     origins, scores, factors, largest = _candidates(views, steps, propose, stride)
     # The gap between two counts is no valley.
-    blurred = scores + _BLUR * largest[:, None] * rng.standard_normal(n)
-    evidence, cuts, _ = judge(blurred, cut_prices(n))
-    sides, sound = scores > cuts[:, None], True
+    blurred = scores + _BLUR * largest[:, None] * xp.asarray(rng.standard_normal(n))
+    evidence, cuts, _ = to_host(judge(blurred, prices))
+    sides, sound = scores > xp.asarray(cuts[:, None]), True
     if given is not None:
-        sides, sound = _whole_clusters(sides, given)
-    sizes = sides.sum(axis=1)
+        sides, sound = _whole_clusters(to_host(sides), given)
+    sizes = to_host(sides.sum(axis=1))
     sound &= np.minimum(sizes, n - sizes) >= MIN_SIZE
     evidence *= sound
     merit = np.where(sound, evidence - np.log(factors), -np.inf)
@@ -143,19 +162,30 @@ def best_cut(
     if batches.min() < batches.max() and pvalues[place] < 1:
         leading = np.argsort(-merit, kind="stable")[: min(16, (pvalues < 1).sum())]
         within = [
-            pvalue_within(blurred[each], blurred[each] > cuts[each], batches) for each in leading
+            pvalue_within(row, row > cut, batches)
+            for row, cut in zip(to_host(blurred[leading]), cuts[leading], strict=True)
         ]
         apart = bool(np.isnan(within).all())
         if not apart:
             pvalues[leading] = np.clip(factors[leading] * within, pvalues[leading], 1.0)
             place = int(leading[np.nanargmin(pvalues[leading])])
     measures = (float(each[place]) for each in (pvalues, evidence, merit))
-    return Cut(*origins[place], scores[place], sides[place], *measures, apart=apart)
+    return Cut(
+        *origins[place], to_host(scores[place]), to_host(sides[place]), *measures, apart=apart
+    )
 
 
-def judged(views: list[View]) -> tuple[np.ndarray, np.ndarray]:
-    """Search `views` of values without ties; return each candidate's merit and its gain."""
-    n = views[0].basis.shape[1]
-    _, scores, factors, _ = _candidates(views, np.empty(0), searching(n), 1)
-    evidence, _, gains = judge(scores, cut_prices(n))
-    return evidence - np.log(factors), gains
+def judged(sets: list[list[View]]) -> list[np.ndarray]:
+    """Search sets of views of values without ties, all at once.
+
+    Return two rows for each set: its candidates' merits, and their gains.
+    """
+    owners = {view: number for number, views in enumerate(sets) for view in views}
+    first = sets[0][0].near_basis
+    prices = array_module(first).asarray(cut_prices(first.shape[1]))
+    origins, scores, factors, _ = _candidates(
+        list(owners), np.empty(0), partial(search_bases, prices), 1
+    )
+    evidence, _, gains = to_host(judge(scores, prices))
+    ends = np.bincount([owners[view] for view, _ in origins]).cumsum()
+    return np.split(np.array([evidence - np.log(factors), gains]), ends[:-1], axis=1)

@@ -63,6 +63,8 @@ def _function(name, parameters):
         result = call(function, args, options)
         if name.startswith("empty"):
             result.fill(np.nan if result.dtype.kind == "f" else 77)
+        if name == "linalg.qr":  # CuPy hands back views of cuSOLVER's arrays.
+            return wrap(tuple(map(np.asfortranarray, result)), keep_order=True)
         if name == "linalg.eigh":  # cuSOLVER's layout, and other signs than LAPACK's.
             return wrap((result[0], np.asfortranarray(-result[1])), keep_order=True)
         return bound["out"] if bound.get("out") is not None else wrap(result, name in _KEEP_ORDER)

@@ -24,6 +24,7 @@ METHODS = {
     "mean": _REDUCTION,
     "min": _EXTREME,
     "ravel": "order",
+    "repeat": "repeats axis",
     "squeeze": "axis",
     "std": _SPREAD,
     "sum": _REDUCTION,
@@ -82,6 +83,8 @@ FUNCTIONS = {
     "linalg.eigh": "a",
     "linalg.eigvalsh": "a",
     "linalg.norm": "x ord axis keepdims",
+    "linalg.qr": "a mode",
+    "linalg.solve": "a b",
 }
 
 #: These must learn the size of their result, and so wait for the device.
