@@ -48,7 +48,7 @@ def _boundaries(
         x += weights[k]
         y += weights[k] * (row[k] - median)
         xs[np.uint64(last)], ys[np.uint64(last)] = x, y
-        last += k + _ONE < width and row[k + _ONE] != row[k]
+        last += int(k + _ONE < width and row[k + _ONE] != row[k])
 
     x, y, first = before + weights[middle], 0.0, middle
     for i in range(middle, -1, -1):
