@@ -1,6 +1,7 @@
 import logging
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -118,6 +119,19 @@ def test_progress_is_a_bar_on_request_and_plain_lines_in_a_log(capsys, caplog, m
         hd.ks_scores(np.eye(5))
     assert [line[:15] for line in caplog.messages] == ["KS scores: 0% a", "KS scores: 100%"]
     assert not capsys.readouterr().err
+
+
+def test_a_notebooks_bar_needs_no_widgets_and_leaves_nothing_behind(monkeypatch):
+    shown = []
+    handle = SimpleNamespace(update=lambda content, raw: shown.append(content["text/plain"]))
+    monkeypatch.setitem(
+        sys.modules, "IPython.display", SimpleNamespace(display=lambda *_, **__: handle)
+    )
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    with progress.track("Work", 1000, True) as advance:
+        for steps in 500, 1, 499:
+            advance(steps)
+    assert shown == ["Work: 50%", "Work: 100%", ""]
 
 
 def test_clusters_are_numbered_by_size_then_by_first_member():

@@ -1,5 +1,6 @@
 """Progress of long work: a bar in a terminal or notebook, and log lines elsewhere."""
 
+import functools
 import logging
 import sys
 import time
@@ -19,11 +20,29 @@ def check_progress(progress: bool | str) -> None:
         raise InputError(f"progress must be 'auto', True or False, but it is {progress!r}.")
 
 
+def _open_notebook_bar(stack: ExitStack, label: str, total: int) -> Callable[[int], Any]:
+    """Show the browser's own bar. Rich's needs ipywidgets, and warns where that is missing."""
+    from IPython.display import display
+
+    handle = display({"text/plain": label}, raw=True, display_id=True)
+    stack.callback(handle.update, {"text/plain": ""}, raw=True)
+
+    @functools.lru_cache(maxsize=1)  # One message for each percent.
+    def show(percent: int) -> None:
+        bar = f'{label} <progress max="100" value="{percent}"></progress>'
+        handle.update({"text/html": bar, "text/plain": f"{label}: {percent}%"}, raw=True)
+
+    return lambda done: show(100 * done // total)
+
+
 def _open_bar(stack: ExitStack, label: str, total: int) -> Callable[[int], Any]:
     from rich.console import Console
     from rich.progress import Progress
 
-    bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
+    console = Console(stderr=True)
+    if console.is_jupyter:
+        return _open_notebook_bar(stack, label, total)
+    bar = stack.enter_context(Progress(console=console, transient=True))
     task = bar.add_task(label, total=total)
     return lambda done: bar.update(task, completed=done)
 
