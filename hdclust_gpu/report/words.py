@@ -259,22 +259,36 @@ def _quoted(name: object) -> str:
 def _merges(findings: Findings) -> str:
     if "given" not in findings.samples:
         return ""
-    pairs = findings.samples.loc[findings.labels >= 0, ["cluster", "given"]].drop_duplicates()
-    merged = [
-        f"{series([_quoted(name) for name in given], 4)} (now cluster {cluster})"
-        for cluster, given in pairs.groupby("cluster")["given"]
-        if len(given) > 1
-    ]
+    from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
+
+    labelled = findings.samples[findings.labels >= 0]
+    sizes = labelled.groupby(["cluster", "given"], sort=False, observed=True).size()
+    pairs = sizes.rename("size").reset_index()
     if len(pairs) == 1:
         return "The labels name one cluster, so there was no split to test."
-    if not merged:
+    joined = pairs[pairs["cluster"].duplicated(keep=False)]
+    if joined.empty:
         return f"All {len(pairs):,} given clusters are kept."
-    rest = f"; and {count(len(merged) - 3, 'more group')}" if len(merged) > 3 else ""
-    advice = " A search of its own, 'hdclust run' with the same --labels, has more power."
-    return (
-        f"The {len(pairs):,} given clusters became {findings.n_clusters:,}. Merged for lack of "
-        f"evidence that they are separate: {'; '.join(merged[:3])}{rest}."
-    ) + advice * any(map(_is_sigclust, findings.tests))
+    sentences = [f"The {len(pairs):,} given clusters became {findings.n_clusters:,}."]
+    by_sigclust = any(map(_is_sigclust, findings.tests))
+    small = joined["size"] < (2 if by_sigclust else MIN_SIZE)
+    merged = [
+        f"{series(map(_quoted, given), 4)} (now cluster {cluster})"
+        for cluster, given in joined[~small].groupby("cluster")["given"]
+        if len(given) > 1
+    ]
+    if merged:
+        rest = f"; and {count(len(merged) - 3, 'more group')}" * (len(merged) > 3)
+        named = "; ".join(merged[:3])
+        sentences.append(f"Merged for lack of evidence that they are separate: {named}{rest}.")
+    if small.any():
+        named = series(map(_quoted, joined["given"][small]), 4)
+        sentences.append(f"Merged, and too small to test: {named}.")
+    if by_sigclust:
+        sentences.append(
+            "A search of its own, 'hdclust run' with the same --labels, has more power."
+        )
+    return " ".join(sentences)
 
 
 def _test_names(splits: list[Split]) -> str:

@@ -61,6 +61,19 @@ def test_map_numbers_forty_subclusters_without_overlap(ax):
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
 
 
+def test_no_batch_is_drawn_over_all_others(ax):
+    found = made.findings((900,))
+    hd.plots.tsne(made.with_columns(found, batch=np.arange(900) % 3), ax, column="batch")
+    layers = sorted(ax.lines, key=lambda line: line.get_zorder())
+    assert sum(len(line.get_xdata()) for line in layers) == 900
+    assert [(line.get_label(), len(line.get_xdata())) for line in layers[-3:]] == [
+        ("0", 30),
+        ("1", 30),
+        ("2", 30),
+    ]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["0", "1", "2"]
+
+
 def test_a_clusters_largest_subcluster_keeps_its_colour():
     groups = groups_of(made.hierarchy(), "subcluster")
     assert groups.looks.tolist() == [0, 1, 3, 2, -1]
@@ -92,7 +105,8 @@ def test_a_boundary_shows_both_sides_even_a_rare_one(ax, sizes, power):
     found = made.hierarchy(sizes, (0, 1))
     hd.plots.boundaries(found, ax, split=0)
     drawn = np.array([0.9 - path.vertices[1:60:2, 1] for path in ax.collections[0].get_paths()])
-    counts = found.tests[0].histogram[1:]
+    left, right = found.tests[0].histogram[1:]
+    counts = np.array([left + right, right])
     np.testing.assert_allclose(drawn / drawn.max(), (counts / counts.max()) ** power, atol=1e-12)
     texts = [text.get_text() for text in ax.texts]
     assert texts[:3] == ["separation 7.0 SD, stability 1.00", "0 vs 1", "significant, p < 0.05"]

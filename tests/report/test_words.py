@@ -145,6 +145,14 @@ def test_an_audit_names_what_it_merged():
     assert "All 2 given clusters are kept" in said(made.with_columns(found, given=found.labels))
 
 
+def test_an_audit_does_not_blame_the_evidence_for_clusters_too_small_to_test():
+    found = made.findings((30,), method="hierarchy", task="test")
+    given = np.repeat(["T", "x", "y"], [28, 1, 1])
+    assert answer(made.with_columns(found, given=given))[1] == (
+        "The 3 given clusters became 1. Merged, and too small to test: 'x' and 'y'."
+    )
+
+
 def test_agreement_says_on_how_many_samples():
     found = made.with_record(made.findings(), agreement={"ari": -0.001, "n_compared": 40})
     assert "on the 40 samples that have one: adjusted Rand index 0.00" in said(found)

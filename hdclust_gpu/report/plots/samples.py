@@ -1,11 +1,13 @@
 """Figures of the samples: where they lie, and how their clusters meet other labels."""
 
+import itertools
 import re
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
 
 from hdclust_gpu.errors import InputError, check_choice
 from hdclust_gpu.findings import Findings
@@ -41,6 +43,7 @@ _MAX_NARROW = 8
 _MAX_IN_LEGEND = 20
 _MAX_VECTOR_POINTS = 300
 _MAX_TEXTS = 200
+_TURNS = 10
 
 
 def _classes(result: Findings, column: str, most: int) -> tuple[np.ndarray, list[str]]:
@@ -92,15 +95,23 @@ def principal_places(result: Findings) -> tuple[np.ndarray, list[str]]:
     return points, titles
 
 
-def _scatter(ax: Axes, points: np.ndarray, looks: np.ndarray, names: dict[int, str]) -> None:
-    """Draw small groups over large ones, and all over the samples that have no group."""
+def _scatter(
+    ax: Axes, points: np.ndarray, looks: np.ndarray, names: dict[int, str], mixed: bool
+) -> list[Line2D]:
+    """Draw the points, and return a line of each look.
+
+    Small groups lie over large ones, and all over the samples that have no group. `mixed` groups
+    take turns instead, since the topmost batch would seem to fill a place that all share.
+    """
     many = len(points) > _MAX_VECTOR_POINTS
     diameter = float(np.clip(21 * len(points) ** -0.24, 2.6, 7))
     # Beyond the last pair of colour and shape, groups that look alike are drawn as one.
     looks = np.where(looks < 0, -1, looks % N_LOOKS)
-    for look, size in zip(*np.unique(looks, return_counts=True), strict=True):
-        ax.plot(
-            *points[looks == look].T,
+    present, n_turns, lines = np.unique(looks), _TURNS if mixed and many else 1, []
+    for turn, look in itertools.product(range(n_turns), present):
+        members = points[looks == look]
+        lines += ax.plot(
+            *members[turn::n_turns].T,
             linestyle="none",
             marker=shape(look),
             markersize=diameter,
@@ -108,9 +119,10 @@ def _scatter(ax: Axes, points: np.ndarray, looks: np.ndarray, names: dict[int, s
             markeredgecolor="white",
             markeredgewidth=0 if many else 0.4,
             rasterized=many,
-            zorder=1 if look < 0 else 2 - size / len(points),
+            zorder=0.5 if look < 0 else 1 + (turn + 1 - len(members) / len(points)) / n_turns,
             label=names[look],
         )
+    return lines[: len(present)]
 
 
 def _number_groups(ax: Axes, points: np.ndarray, labels: np.ndarray, groups: Groups) -> None:
@@ -149,8 +161,7 @@ def _number_groups(ax: Axes, points: np.ndarray, labels: np.ndarray, groups: Gro
         )
 
 
-def _legend(ax: Axes, names: list[str]) -> None:
-    lines = ax.get_lines()[-len(names) :]
+def _legend(ax: Axes, lines: list[Line2D], names: list[str]) -> None:
     legend = ax.legend(
         lines,
         [""] * len(lines),
@@ -181,9 +192,9 @@ def _draw_samples(
         names = {look: groups.name(group) for group, look in enumerate(groups.looks)}
         names[-1] = unclustered(result)
     with canvas(ax, MAP) as ax:
-        _scatter(ax, points, looks, names)
+        lines = _scatter(ax, points, looks, names, column in LABEL_COLUMNS)
         if column in LABEL_COLUMNS:
-            _legend(ax, [names[look] for look in np.unique(looks)])
+            _legend(ax, lines, [names[look] for look in np.unique(looks)])
         elif looks.min() < looks.max():
             _number_groups(ax, points, groups.labels[kept], groups)
         ax.set(xticks=[], yticks=[], xlabel=titles[0], ylabel=titles[1])

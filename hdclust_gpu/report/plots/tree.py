@@ -26,7 +26,7 @@ _TREE_END, _NULL_START, _NULL_END, _VERDICT_START = 0.17, 0.42, 0.72, 0.76
 _MAX_LABELLED_NODES = 12
 _DOUBT = "#9A5B00"
 #: The colours of a left and a right side that hold several groups.
-_SEVERAL = "#8E9AAB", "#3F4A5A"
+_SEVERAL = "#9AA5B4", "#55617A"
 
 
 def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
@@ -38,21 +38,21 @@ def _draw_sides(ax: Axes, split: Split, looks: np.ndarray, x: float, y: float) -
     counts = split.histogram[1:]
     # A root keeps every peak and valley in its place, and lifts a rare side into view.
     uneven = 0 < 6 * counts.max(axis=1).min() < counts.max()
-    heights = np.vstack([counts, counts.sum(axis=0)]) ** (0.5 if uneven else 1)
-    heights = (
-        y + 0.9 - 0.52 * np.pad(np.repeat(heights, 2, axis=1), ((0, 0), (1, 1))) / heights.max()
-    )
+    # The smaller side is drawn over the sum of both, which has the colour of the larger.
+    smaller = int(counts.sum(axis=1).argmin())
+    heights = np.array([counts.sum(axis=0), counts[smaller]]) ** (0.5 if uneven else 1)
+    heights = np.pad(np.repeat(heights, 2, axis=1), ((0, 0), (1, 1))) / heights.max()
     edges = x + np.repeat(np.linspace(0, 0.9, counts.shape[1] + 1), 2)
-    left, right, total = (np.column_stack([edges, row]) for row in heights)
-    shapes, colours = [total], [NOISE]
+    shapes, colours = [np.column_stack([edges, y + 0.9 - 0.52 * row]) for row in heights], [NOISE]
     if divides(split):
-        shapes, colours = [left, right], list(_SEVERAL)
+        colours = list(_SEVERAL)
         for place, side in enumerate((split.left_subclusters, split.right_subclusters)):
             if len((split.left, split.right)[place] if split.right else side) == 1:
                 colours[place] = colour(looks[min(side)])
+        colours = [colours[1 - smaller], colours[smaller]]
         _write(ax, x, y + 0.3, measures([split]), color=MUTED, fontsize="small")
-    ax.add_collection(PolyCollection(shapes, fc=colours, alpha=0.8, lw=0), autolim=False)
-    ax.add_collection(LineCollection([total], colors=INK, lw=0.8), autolim=False)
+    ax.add_collection(PolyCollection(shapes, fc=colours, lw=0), autolim=False)
+    ax.hlines(y + 0.9, x, x + 0.9, MUTED, lw=0.6)
     _write(
         ax,
         x,
@@ -82,7 +82,7 @@ def boundaries_size(n_drawn: int) -> Size:
 def boundaries(result: Findings, ax: Axes | None = None, *, split: int | None = None) -> Axes:
     """Draw the samples along each boundary's axis, to show the valley or its absence.
 
-    A side has its group's colour, or is slate if it holds several; the line is their sum. For a
+    A side has its group's colour, or is slate if it holds several. The two are stacked. For a
     cluster that was left whole, the axis is that of its best split. An axis is chosen to part the
     sides, which the verdict allows for and the eye does not. Where one side dwarfs the other,
     heights are the roots of the counts.
