@@ -48,16 +48,18 @@ def result(figure: Figure) -> None:
     parts = tuple(stored[name] for name in ("data", "indices", "indptr"))
     counts = sparse.csr_array(parts, tuple(stored["shape"]))
     found = hd.discover(pd.DataFrame(counts.toarray(), columns=stored["features"]), random_state=0)
-    figure.set_size_inches(11, 5.6)
-    axes = figure.subplot_mosaic("aaaabbbbbb;aaaabbbbbb;aaaacccccc")
+    figure.set_size_inches(11, 5.4)
+    axes = figure.subplot_mosaic("ab;ac", width_ratios=[1, 1.15], height_ratios=[2.1, 1])
     hd.plots.tsne(found, axes["a"], column="subcluster").set_title("1,937 human pancreas cells")
     hd.plots.dotplot(found, axes["b"], n_markers=2).set_title("What sets the groups apart")
-    rows = found.splits.index[found.splits["right_subclusters"].map(len) > 0]
-    chosen = found.splits.loc[rows].groupby("verdict")["separation"].idxmax()
     axes["c"].set_axis_off()
-    axes["c"].set_title("Which are separate, and which overlap")
-    for place, row in enumerate(sorted(chosen)):
-        hd.plots.boundaries(found, axes["c"].inset_axes((place / 2, 0, 0.45, 1)), split=row)
+    axes["c"].set_title("Each boundary is tested for a valley")
+    splits = found.splits[found.splits["right"].map(len) > 0]
+    of_one = splits[(splits["left"].map(len) == 1) | (splits["right"].map(len) == 1)]
+    for place, row in enumerate(of_one["sizes"].map(min).nlargest(3).index):
+        panel = axes["c"].inset_axes((0.4 * place, 0, 0.38, 0.97))
+        panel.set_in_layout(False)
+        hd.plots.boundaries(found, panel, split=row)
 
 
 def hierarchy(figure: Figure) -> None:
