@@ -1,6 +1,10 @@
 """The site, which builds offline: sphinx-build -W docs site."""
 
-from hdclust_gpu import __version__
+import sys
+
+from hdclust_gpu import __version__, plots
+
+sys.modules["hdclust_gpu.plots"] = plots  # Show the figures under their public name.
 
 project = "hdclust_gpu"
 release = __version__
@@ -15,3 +19,5 @@ nb_execution_mode = "off"  # The notebooks hold their outputs, and the tests run
 default_role = "literal"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+nitpicky = True  # A name under See Also must exist, unless it is another package's.
+nitpick_ignore_regex = [("py:obj", r"(scipy|sklearn)\..*")]

@@ -25,7 +25,7 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8")
     for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
 }
-BLOCK = re.compile(r"(?:<!-- ([\w ]+) -->\n)?```(python|sh|text)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(?ms)^(?:<!-- ([\w ]+) -->\n)?```(python|sh|text)\n(.*?)```")
 PUBLIC = {
     prefix + name: getattr(space, name)
     for prefix, space in (("", hd), ("plots.", hd.plots), ("datasets.", hd.datasets))
@@ -53,7 +53,7 @@ def _empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("_empty_folder")
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "\n```python" in text])
 def test_a_page_runs_and_prints_what_it_shows(page, capsys):
     wanted = ("", "slow") if os.environ.get("HDCLUST_SLOW_DOCS") else ("",)
     names, printed = {}, ""
@@ -78,7 +78,7 @@ def test_commands_in_the_text_lack_only_their_file():
     commands = re.findall(r"`hdclust (\w+ FILE [^`]*)`", "".join(PAGES.values()))
     assert len(commands) > 5
     for command in commands:
-        assert "FILE does not exist" in hdclust(*command.split()).stderr, command
+        assert "no file or folder 'FILE'" in hdclust(*command.split()).stderr, command
 
 
 def test_the_manual_names_every_flag_and_no_other():
