@@ -1,4 +1,17 @@
-"""Tables 1 to 4, 6 and A.10 of the COSCI paper."""
+"""Tables 1 to 4, 6 and A.10 of the COSCI paper.
+
+Where its text is silent or differs from its authors' scripts (github.com/trambakbanerjee/COSCI),
+we follow the scripts:
+
+- The second parameter of a normal or log-normal law is a standard deviation.
+- The sizes of a mixture's components are fixed, not drawn.
+- The first component of signal X7 has the deviation 1.5; the text says 1.
+- The noise of Experiment IV is 24% Cauchy and 28% exponential; the text swaps them.
+- Pairs are of standardised features, and the empirical rule is fitted to features and pairs.
+
+The directions of a pair are the text's: evenly spaced, with a loading of 0.95. The script draws
+them at random, and uses 0.9.
+"""
 
 from itertools import zip_longest
 

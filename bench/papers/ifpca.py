@@ -1,4 +1,12 @@
-"""Tables 4, 5, 9 and 10 of Jin and Wang (2016), Annals of Statistics 44."""
+"""Tables 4, 5, 9 and 10 of Jin and Wang (2016), Annals of Statistics 44.
+
+We read the simulations' design as follows:
+
+- A feature is useful with the chance p^-sparsity; the printed p^(1 - sparsity) is their number.
+- U(0.8, 1.2) is uniform between the two; the printed definition would give negative values.
+- The factor on r for equal classes is 1/8, which gives both cases the same kappa.
+- TN(1, 0.1, 0.7) is a normal of mean 1 and variance 0.1, cut to within 0.7 of its mean.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -209,7 +209,15 @@ class IFPCA(ClusterMixin, Estimator):
         self.progress = progress
 
     def fit(self, X: Any, y: None = None) -> "IFPCA":
-        """Select features of `X`, samples x features, and cluster its samples."""
+        """Select features of `X` and cluster its samples.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            The values to work on, already transformed.
+        y : None
+            Ignored.
+        """
         options = self._options(IFPCAOptions)
         matrix, engine = self._prepare(X)
         selection, self.screen_ = None, None
@@ -234,6 +242,11 @@ class IFPCA(ClusterMixin, Estimator):
         """Give each sample the cluster whose mean is nearest, in the space that was clustered.
 
         After complete linkage this can differ from `labels_` on the samples fitted.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            Samples with the features that were fitted.
         """
         matrix, engine = self._prepare(X, reset=False)
         engine.check_finite(matrix)

@@ -39,7 +39,15 @@ class _Selector(SelectorMixin, Estimator):
     def _screen(self, matrix: Matrix, engine: Engine) -> Selection: ...
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Score and select the features of `X`, samples x features. `y` is ignored."""
+        """Score and select the features of `X`.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            The values to work on, already transformed.
+        y : None
+            Ignored.
+        """
         selection = self._screen(*self._prepare(X))
         self.scores_, self.pvalues_ = selection.scores, selection.pvalues
         self.support_, self.threshold_ = selection.support, selection.threshold
@@ -51,6 +59,11 @@ class _Selector(SelectorMixin, Estimator):
 
         A sparse matrix, AnnData, CuPy array or Dask array gives one of its own kind, and so
         does a DataFrame after a fit on one. Anything else gives a NumPy array.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            Samples with the features that were fitted.
         """
         matrix, engine = self._prepare(X, reset=False)
         if matrix.in_memory:

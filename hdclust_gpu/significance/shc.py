@@ -348,7 +348,15 @@ class SHC(ClusterMixin, Estimator):
         self.progress = progress
 
     def fit(self, X: Any, y: None = None) -> "SHC":
-        """Build the tree of the samples of `X` and test it."""
+        """Build the tree of the samples of `X` and test it.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            The values to work on, already transformed.
+        y : None
+            Ignored.
+        """
         options = self._options(SHCOptions)
         tested = fit_shc(*self._prepare(X), options, resolve_seed(self.random_state))
         self.labels_, self.nodes_, self.linkage_ = tested.labels, tested.nodes, tested.linkage

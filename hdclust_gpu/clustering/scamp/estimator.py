@@ -307,12 +307,12 @@ class SCAMP(ClusterMixin, Estimator):
     labels_ : ndarray of shape (n_samples,)
         Clusters from 0 by falling size; -1 is uncertain.
     n_clusters_ : int
-    cluster_names_ : ndarray of str, shape (n_clusters_,)
+    cluster_names_ : ndarray of str, shape (n_clusters,)
         Made from the columns of a DataFrame, or else from x0, x1, ...
     confidence_ : ndarray of shape (n_samples,)
         The share of iterations that gave the sample its commonest name. It measures
         agreement on the whole name, so it can be low where membership is clear.
-    levels_ : ndarray of shape (n_clusters_, n_features_in_)
+    levels_ : ndarray of shape (n_clusters, n_features)
         The names as numbers, from 0 (lowest) to 1 (highest); NaN where a name omits a feature.
     boundaries_ : dict of str to ndarray
         For each feature in a name, the values that part its levels, in the units of `X`.
@@ -374,7 +374,15 @@ class SCAMP(ClusterMixin, Estimator):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster `X`, of shape (n_samples, n_features). `y` is ignored."""
+        """Cluster `X`.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            The values to work on, already transformed.
+        y : None
+            Ignored.
+        """
         options = self._options(ScampOptions)
         found = fit_scamp(*self._prepare(X), options, resolve_seed(self.random_state))
         self.labels_ = found.labels

@@ -83,7 +83,7 @@ class SPC(_PathEstimator):
         The samples found to be noise, also after `assign_noise`.
     n_clusters_ : int
         May be 0.
-    means_, variances_ : ndarray of shape (n_clusters_, n_features)
+    means_, variances_ : ndarray of shape (n_clusters, n_features)
         In the units of `X`, and without the noise.
     path_ : SolutionPath
         Every solution: `labels`, `n_fused`, `penalties`, `concavities`, `scores` and `chosen`.
@@ -136,7 +136,15 @@ class SPC(_PathEstimator):
         self.progress = progress
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Compute the path of `X`, samples x features, and choose a solution."""
+        """Compute the path of `X` and choose a solution.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            The values to work on, already transformed.
+        y : None
+            Ignored.
+        """
         options = self._options(SPCOptions)
         clustering = fit_spc(*self._prepare(X), options)
         self.path_ = clustering.path
@@ -199,7 +207,7 @@ class ISSPC(_PathEstimator):
         The samples found to be noise, also after `assign_noise`.
     n_clusters_ : int
         May be 0.
-    means_, variances_ : ndarray of shape (n_clusters_, n_features)
+    means_, variances_ : ndarray of shape (n_clusters, n_features)
         In the units of `X`, untrimmed and without the noise.
 
     See Also
@@ -258,6 +266,14 @@ class ISSPC(_PathEstimator):
         self.progress = progress
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """Find the clusters of `X`, samples x features."""
+        """Find the clusters of `X`.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features)
+            The values to work on, already transformed.
+        y : None
+            Ignored.
+        """
         options, seed = self._options(ISSPCOptions), resolve_seed(self.random_state)
         return self._keep(fit_isspc(*self._prepare(X), options, seed))
