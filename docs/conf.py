@@ -12,6 +12,9 @@ extensions = ["myst_nb", "numpydoc", "sphinx.ext.autosummary"]
 html_theme = "furo"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["notebooks.css"]
+smartquotes = False  # Quoted values are copied into code.
 templates_path = ["templates"]
 
 myst_heading_anchors = 3
