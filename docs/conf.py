@@ -1,4 +1,4 @@
-"""The site, which builds offline: sphinx-build -W docs site."""
+"""The site, which builds offline: sphinx-build -W docs build/site."""
 
 import sys
 
