@@ -30,23 +30,22 @@ class Job:
 
 
 def make_cells(n_cells: int, n_genes: int) -> Any:
-    """Return counts of eight clear cell types at uneven depth, as float32 CSR, a tenth stored."""
+    """Return counts of eight clear cell types at uneven depth, as float32 CSR, a tenth stored.
+
+    Within the types, one programme of genes varies by degrees, so that there are gradients too.
+    """
     from scipy import sparse
 
-    rng = np.random.default_rng(0)
-    rates = rng.lognormal(-3.2, 1.4, n_genes) * np.ones((8, 1))
-    for rate in rates:
-        rate[rng.choice(n_genes, min(40, n_genes // 8), replace=False)] += 2.0
+    rng, parts = np.random.default_rng(0), []
+    rates, own = rng.lognormal(-3.2, 1.4, n_genes), np.zeros((9, n_genes))
+    for row in own:
+        row[rng.choice(n_genes, min(40, n_genes // 8), replace=False)] = 2.0
     types = rng.choice(8, n_cells, p=np.arange(2, 10) / 44)
-    return sparse.vstack(
-        [
-            sparse.csr_array(
-                rng.poisson(rates[part] * rng.lognormal(0, 0.3, (len(part), 1))).astype(np.float32)
-            )
-            for part in np.array_split(types, 1 + n_cells // 1000)
-        ],
-        format="csr",
-    )
+    for some in np.array_split(types, 1 + n_cells // 1000):
+        levels, depths = rng.beta(1, 3, (len(some), 1)), rng.lognormal(0, 0.3, (len(some), 1))
+        counts = rng.poisson((rates + own[some] + levels * own[8]) * depths)
+        parts.append(sparse.csr_array(counts.astype(np.float32)))
+    return sparse.vstack(parts, format="csr")
 
 
 def make_groups(n_samples: int, n_features: int) -> np.ndarray:

@@ -146,17 +146,26 @@ def _coordinates(summary: _Summary, design: _Design, engine: Engine) -> np.ndarr
     count = min(count, _MOST_DIMENSIONS, len(used), (n_samples - n_groups) // 2)
 
     rows = draw_from_groups(design.groups, _FITTED_SAMPLES, _FITTED_SAMPLES // (2 * n_groups), 0)
-    values = engine.backend.to_host(engine.rows(matrix.subset(rows, used))) * weights[used]
     batches = np.unique(design.batches[rows], return_inverse=True)[1]
-    values = _Design(design.groups[rows], batches).centred(values).astype(np.float32)
-    # Any basis of nearly the leading space serves, so a few rounds of powers do.
-    axes = stream(0).standard_normal((len(used), min(count + 5, len(used))), np.float32)
-    for _ in range(3):
-        axes = np.linalg.qr(values.T @ (values @ axes))[0]
-    axes = axes @ np.linalg.svd(values @ axes, full_matrices=False)[2][:count].T
-    loadings = np.zeros((n_features, axes.shape[1]), np.float32)
-    loadings[used] = axes * weights[used, None]
-    return engine.backend.to_host(times(matrix, loadings, engine, _LABEL)).astype(np.float64)
+    shares = np.equal.outer(np.arange(batches.max() + 1), batches) / np.bincount(batches)[:, None]
+
+    def project(engine: Engine) -> np.ndarray:
+        backend, xp = engine.backend, engine.backend.xp
+        factors = backend.asarray(weights[used], np.float32)
+        values = engine.rows(matrix.subset(rows, used)) * factors
+        values -= (backend.asarray(shares, np.float32) @ values)[batches]
+        # Any basis of nearly the leading space serves, so a few rounds of powers do.
+        shape = len(used), min(count + 5, len(used))
+        axes = xp.asarray(stream(0).standard_normal(shape, np.float32))
+        for _ in range(3):
+            axes = xp.linalg.qr(values.T @ (values @ axes))[0]
+        scores = (values @ axes).astype(np.float64)
+        turn = backend.eigh(scores.T @ scores)[1][:, ::-1][:, :count]
+        loadings = xp.zeros((n_features, turn.shape[1]), np.float32)
+        loadings[used] = (axes @ turn).astype(np.float32) * factors[:, None]
+        return backend.to_host(times(matrix, loadings, engine, _LABEL))
+
+    return engine.wherever_it_fits(project, "the markers").astype(np.float64)
 
 
 def _memberships(points: np.ndarray, design: _Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -81,6 +81,17 @@ class Mapper:
         note_fallback(f"a step that needs {format_size(n_bytes)}")
         return self.on_host()
 
+    def wherever_it_fits(self, step: Callable[[Self], Any], name: str) -> Any:
+        """Return `step(engine)`, all of it repeated on the host if the GPU runs out of memory."""
+        try:
+            return step(self)
+        except MemoryError:
+            if self.backend.name == "cpu":
+                raise
+        self.backend.release_memory()
+        note_fallback(name)
+        return step(self.on_host())
+
     def map(
         self, task: Task, items: Sequence[Any], *args: Any, label: str = ""
     ) -> Generator[Any, None, None]:

@@ -322,7 +322,10 @@ def find_hierarchy(
             "Ask for fewer, or check that the matrix is the right way round (--samples)."
         )
     data = _samples(matrix, engine, counts, batches, embedding)
-    return _build(data, engine, alpha, seed, n_clusters, subclusters)
+    return engine.wherever_it_fits(
+        lambda own: _build(data, own, alpha, seed, n_clusters, subclusters),
+        "the search for clusters",
+    )
 
 
 def audit_hierarchy(
@@ -343,7 +346,9 @@ def audit_hierarchy(
     inside = np.flatnonzero(codes >= 0)
     data = replace(_samples(matrix, engine, counts, batches, embedding), given=codes)
     if len(inside) == len(codes):
-        return _build(data, engine, alpha, seed, None, True)
+        return engine.wherever_it_fits(
+            lambda own: _build(data, own, alpha, seed, None, True), "the search for clusters"
+        )
     data = Samples(data.matrix.subset(inside), data.variable, data.batches[inside], codes[inside])
     found = _build(data, engine, alpha, seed, None, True)
     labels, coordinates = (
