@@ -18,17 +18,17 @@ from hdclust_gpu.backend.tsne import tsne
 
 _FRESH = """
 import time
-started = time.process_time()
 import numpy as np
 from threadpoolctl import threadpool_limits
-from hdclust_gpu.backend.tsne import tsne
 from hdclust_gpu.labels import draw_from_groups
+started = time.process_time()
+from hdclust_gpu.backend.tsne import tsne
 rng = np.random.default_rng(0)
 labels = rng.integers(40, size=10**6)
 kept = draw_from_groups(labels, 5000, 40, 0)
 with threadpool_limits(1):
     tsne(rng.normal(0, 1.5, (40, 30))[labels[kept]] + rng.normal(size=(5000, 30)))
-print(round(time.process_time() - started, 2))
+print(f"{time.process_time() - started:.2f} CPU seconds, after {started:.2f} to load the package")
 """
 
 
@@ -46,7 +46,7 @@ def main() -> None:
         rows.append([name, f"{seconds:.2f}", f"{kept:.2f}", f"{alike:.3f}"])
     print_table(["1,797 digits", "CPU seconds", "Kept neighbours", "Of the same digit"], rows)
     fresh = subprocess.check_output([sys.executable, "-c", _FRESH], text=True).strip()
-    print(f"A million samples in 40 groups, in a new process with its imports: {fresh} CPU seconds")
+    print(f"A million samples in 40 groups, in a new process: {fresh}")
 
 
 if __name__ == "__main__":

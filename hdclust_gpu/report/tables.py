@@ -108,7 +108,7 @@ def group_rows(
     rows = []
     for group, size in sizes.items():
         home = groups.homes[group] if group >= 0 else -1
-        parts = np.flatnonzero(finer.homes == home)
+        parts = np.flatnonzero(finer.homes == home).tolist()
         row = GroupRow(
             _badge(unclustered(findings) if group < 0 else groups.name(group), groups.looks[group]),
             size,

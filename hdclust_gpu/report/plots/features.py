@@ -9,7 +9,7 @@ from matplotlib.collections import PathCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
-from matplotlib.transforms import ScaledTranslation
+from matplotlib.transforms import BboxTransformTo, ScaledTranslation
 
 from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings
@@ -257,7 +257,7 @@ def _dot_keys(ax: Axes, dots: PathCollection, area: float, title: str) -> None:
         borderpad=0,
         borderaxespad=0,
     )
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1.01, 1, ax.transAxes)
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(1.01, 1, BboxTransformTo(ax.bbox))
     key = ax.inset_axes((0.02, -1.13, 0.85, 0.09), transform=inches)
     bar = ax.figure.colorbar(dots, cax=key, orientation="horizontal", ticks=[])
     bar.outline.set(visible=False)

@@ -149,8 +149,10 @@ def _number_groups(ax: Axes, points: np.ndarray, labels: np.ndarray, groups: Gro
             [taken, places[(2 * clear + (hidden <= (0.2 if len(members) > 30 else 0))).argmax()]]
         )
         edge = colour(groups.looks[group])
+        x, y = low + taken[-1] * spans
         ax.text(
-            *(low + taken[-1] * spans),
+            x,
+            y,
             groups.name(group),
             color=INK,
             fontweight="bold",

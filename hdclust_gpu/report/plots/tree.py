@@ -291,12 +291,13 @@ def dendrogram(model: "SHC", ax: Axes | None = None) -> Axes:
     >>> X, _ = hd.datasets.make_counts((20, 15), 100, random_state=0)
     >>> ax = hd.plots.dendrogram(hd.SHC(n_sim=50, random_state=0).fit(X))
     """
-    if not hasattr(model, "nodes_") or not len(getattr(model, "linkage_", ())):
+    linkage = getattr(model, "linkage_", None)
+    if not hasattr(model, "nodes_") or linkage is None or not len(linkage):
         raise InputError(
             "A dendrogram is drawn from an SHC that was fitted to two or more samples, as in "
             "dendrogram(SHC().fit(X)). For what discover() returns, use splits()."
         )
-    x, y, clusters = _lay_out(model.linkage_, model.labels_)
+    x, y, clusters = _lay_out(linkage, model.labels_)
     nodes = model.nodes_
     left, right, node = nodes["left"].to_numpy(), nodes["right"].to_numpy(), nodes.index.to_numpy()
     corners = np.stack(
