@@ -65,11 +65,23 @@ def make_noise(
         exponential, and "skewed factors" has three exponential ones. "gradient" has one uniform
         factor. "counts" is negative binomial, with log-normal depths and feature means.
     n_samples, n_features : int
+        The size of the matrix.
     random_state : int, Generator or None
+        Seeds the draws.
 
     Returns
     -------
     ndarray of shape (n_samples, n_features)
+
+    See Also
+    --------
+    make_planted : The same noise, with groups in it.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> hd.datasets.make_noise("counts", 50, 300, random_state=0).shape
+    (50, 300)
     """
     check_choice("kind", kind, NOISE_KINDS)
     check_integer("n_samples", n_samples, 1)

@@ -28,17 +28,29 @@ def make_planted(
     sizes : sequence of int
         Samples in each group.
     n_features, n_markers : int
+        The number of all features, and of each group's markers.
     shift : float
         What is added to a group's markers. With "counts" noise, the log of the factor by which
         their counts grow.
     noise : str
         A kind of `make_noise`.
     random_state : int, Generator or None
+        Seeds the draws.
 
     Returns
     -------
     X : ndarray of shape (sum(sizes), n_features)
     labels : ndarray of shape (sum(sizes),)
+
+    See Also
+    --------
+    make_noise : The noise alone.
+
+    Examples
+    --------
+    >>> import hdclust_gpu as hd
+    >>> hd.datasets.make_planted((60, 30, 10), 500, random_state=0)[0].shape
+    (100, 500)
     """
     for size in sizes:
         check_integer("Each of sizes", size, 1)

@@ -5,44 +5,203 @@ from sklearn.metrics import adjusted_rand_score
 
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.resources import limit_memory
-from hdclust_gpu.clustering.divisive import find_clusters, tree
+from hdclust_gpu.clustering.hierarchy import audit_hierarchy, divide, find_hierarchy, group
 from hdclust_gpu.datasets import make_noise, make_planted
-from hdclust_gpu.datasets.noise import NOISE_KINDS
+from hdclust_gpu.datasets.noise import CONTINUA, NOISE_KINDS, make_continuum
+from hdclust_gpu.datasets.planted import make_batched
 from hdclust_gpu.errors import HdclustWarning, InputError
 
-
-def find(X, seed=0, n_jobs=1, alpha=0.05):
-    return find_clusters(as_matrix(X), open_engine("cpu", n_jobs, False), alpha=alpha, seed=seed)
+DEPENDENT_AND_NOT_GAUSSIAN = ("log-normal factors", "counts", "gradient", "skewed factors")
 
 
-def check_record(found):
-    """Each split's clusters are those of its children, and verdicts follow from p-values."""
-    splits = found.splits
-    assert sorted(splits[0].left + splits[0].right) == list(range(found.labels.max() + 1))
-    for place, split in enumerate(splits):
-        below = [tuple(sorted(each.left + each.right)) for each in splits if each.parent == place]
+def find(X, seed=0, n_jobs=1, alpha=0.05, **more):
+    engine = open_engine("cpu", n_jobs, False)
+    return find_hierarchy(as_matrix(X), engine, alpha=alpha, seed=seed, **more)
+
+
+def audit(X, codes, **more):
+    engine = open_engine("cpu", 1, False)
+    return audit_hierarchy(as_matrix(X), codes, engine, alpha=0.05, seed=0, **more)
+
+
+def logged(counts):
+    totals = counts.sum(axis=1, keepdims=True)
+    return np.log1p(counts * np.median(totals) / totals)
+
+
+def overlapping_classes(seed=0):
+    """Three classes that differ in many features, but overlap too much for a valley."""
+    rng, classes = np.random.default_rng(seed), np.arange(120) % 3
+    factors = 4.0 * np.eye(3)[classes] / np.sqrt(2) + rng.normal(size=(120, 3))
+    return factors @ rng.normal(size=(3, 200)) + rng.normal(size=(120, 200)), classes
+
+
+def check_record(found, tested=True):
+    """Each split lies on one side of its parent, and its sizes and verdict fit the labels."""
+    assert (
+        len(set(zip(found.labels, found.subclusters, strict=True))) == found.subclusters.max() + 1
+    )
+    boundaries = [split for split in found.splits if split.right_subclusters]
+    assert len(boundaries) == found.subclusters.max()
+    assert sum(bool(split.right) for split in boundaries) == found.labels.max()
+    for place, split in enumerate(found.splits):
+        own = tuple(sorted(split.left_subclusters + split.right_subclusters))
+        parent = found.splits[split.parent]
         assert split.parent < place
-        assert below == ([split.left, split.right] if split.right else [])
-        assert (split.verdict == "significant") == bool(split.right)
-        assert (split.pvalue <= split.cutoff) == bool(split.right)
-    assert np.nansum([split.cutoff for split in splits if not split.right]) <= 0.05 + 1e-12
+        assert not place or own in (parent.left_subclusters, parent.right_subclusters)
+    for split in boundaries:
+        sides = split.left_subclusters, split.right_subclusters
+        assert split.sizes == tuple(np.isin(found.subclusters, side).sum() for side in sides)
+        if tested:
+            assert split.verdict in (
+                ("significant", "confounded") if split.right else ("overlapping",)
+            )
+            assert split.pvalue <= split.cutoff <= 0.05
+            assert split.separation > 2
+            assert 0 <= split.stability <= 1
+            centres, left, right = split.histogram
+            assert np.average(centres, weights=left) < np.average(centres, weights=right)
 
 
-@pytest.mark.parametrize(("shape", "n_sets"), [((30, 300), 5), ((60, 3), 20), ((700, 10), 10)])
-def test_noise_is_seldom_split(shape, n_sets):
-    alarms = [
-        find(make_noise(kind, *shape, random_state=seed), seed).labels.max() > 0
-        for place, kind in enumerate(NOISE_KINDS)
-        for seed in range(100 * place, 100 * place + n_sets)
-    ]
-    assert np.mean(alarms) <= 0.05
+@pytest.mark.parametrize("kind", NOISE_KINDS)
+def test_each_kind_of_noise_is_seldom_split(kind):
+    shapes = [(30, 200)] * 20 + [(60, 3)] * 36 + [(400, 10)] * 4
+    runs = [find(make_noise(kind, *shape, random_state=n), n) for n, shape in enumerate(shapes)]
+    assert sum(run.labels.any() for run in runs) <= 3
+    if kind not in DEPENDENT_AND_NOT_GAUSSIAN:
+        assert sum(run.subclusters.any() for run in runs) <= 3
 
 
-def test_rotation_pvalues_hold_on_a_correlated_gaussian():
-    splits = [find(make_noise("factors", 25, 4, random_state=seed), seed) for seed in range(150)]
-    pvalues = np.array([found.splits[0].details["rotation_pvalue"] for found in splits])
-    assert (pvalues <= 0.1).mean() <= 0.1
-    assert (pvalues <= 0.5).mean() <= 0.5
+def test_a_flat_gradient_in_many_features_keeps_the_level():
+    sets = (make_noise("gradient", 60, 300, random_state=seed) for seed in range(100))
+    assert sum(find(X, subclusters=False).labels.any() for X in sets) <= 5
+
+
+@pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.parametrize("kind", CONTINUA)
+def test_a_bent_continuum_is_one_cluster_whose_parts_overlap(kind, counts):
+    X = make_continuum(kind, 1000, 100, counts=counts, random_state=0)
+    found = find(logged(X) if counts else X, counts=counts)
+    assert not found.labels.any()
+    assert found.subclusters.any()
+    check_record(found)
+
+
+def test_a_ring_is_told_from_a_group_beside_it():
+    X = make_continuum("ring", 1200, 100, random_state=0)
+    X[:200] = make_noise("gaussian", 200, 100, random_state=1) + 1.5
+    assert adjusted_rand_score(np.arange(1200) < 200, find(X).labels) == 1
+
+
+def test_a_bridge_of_doublets_joins_no_types():
+    X, classes = make_planted((400, 400), 100, 20, 2.0, random_state=0)
+    shares = np.linspace(0, 1, 25)[:, None]
+    X = np.vstack([X, shares * X[classes == 0][:25] + (1 - shares) * X[classes == 1][:25]])
+    assert adjusted_rand_score(classes, find(X).labels[:800]) > 0.99
+
+
+def test_overlapping_classes_are_subclusters():
+    X, classes = overlapping_classes()
+    found = find(X)
+    assert not found.labels.any()
+    assert adjusted_rand_score(classes, found.subclusters) > 0.7
+    assert not find(X, subclusters=False).subclusters.any()
+    check_record(found)
+
+
+def test_close_groups_with_a_plain_valley_stay_apart_beside_far_ones():
+    X, classes = make_planted((40, 40, 40, 40), 500, 5, 5.0, random_state=0)
+    X[classes == 2, 100:300] += 5
+    X[classes == 3, 300:] += 5
+    assert adjusted_rand_score(classes, find(X).labels) == 1
+
+
+@pytest.mark.parametrize(
+    ("count", "verdicts"),
+    [
+        (1, []),
+        (2, ["significant"]),
+        (3, ["significant"] * 2),
+        (4, ["not significant", "significant", "significant"]),
+    ],
+)
+def test_a_given_number_cuts_the_same_hierarchy(count, verdicts):
+    X, classes = make_planted((40, 30, 20), 1000, 5, 6.0, random_state=0)
+    found = find(X / X.std(axis=0), n_clusters=count)
+    assert np.array_equal(found.labels, found.subclusters)
+    assert len(set(zip(classes, found.labels, strict=True))) == max(3, count)
+    assert sorted(split.verdict for split in found.splits) == verdicts
+    check_record(found, tested=False)
+
+
+def test_a_given_number_tells_overlapping_boundaries():
+    X, classes = overlapping_classes()
+    found = find(X, n_clusters=3)
+    assert adjusted_rand_score(classes, found.labels) > 0.7
+    assert [split.verdict for split in found.splits] == ["overlapping"] * 2
+
+
+@pytest.mark.parametrize(
+    "X",
+    [np.eye(3), np.ones((12, 2)), np.arange(40.0)[:, None], np.eye(4).repeat(15, axis=0)],
+    ids=["3 samples", "all alike", "1 feature", "copies"],
+)
+def test_any_number_up_to_the_samples_can_be_asked_for(X):
+    for count in (1, 2, len(X)):
+        assert len(set(find(X, n_clusters=count).labels)) == count
+    with pytest.raises(InputError, match="Ask for fewer"):
+        find(X, n_clusters=len(X) + 1)
+
+
+def test_an_audit_merges_what_no_valley_parts():
+    X, classes = make_planted((60, 40, 30), 300, 20, 3.0, random_state=0)
+    given = 2 * classes + (X[:, -1] > 0)
+    given[:3] = -1
+    found = audit(X, given)
+    assert adjusted_rand_score(classes[3:], found.labels[3:]) == 1
+    assert np.array_equal(found.subclusters, found.labels)
+    assert (found.labels[:3] == -1).all()
+    assert sorted(sum(found.sides[0], ())) == list(range(6))
+
+
+def test_an_audit_gives_random_labels_no_credit_for_real_groups():
+    X = make_planted((100, 100), 300, 20, 3.0, random_state=0)[0]
+    for seed in range(5):
+        assert not audit(X, np.random.default_rng(seed).integers(4, size=200)).labels.any()
+
+
+def test_samples_that_were_not_drawn_are_assigned(monkeypatch):
+    monkeypatch.setattr(group, "N_LOADED", 300)
+    X, classes = make_planted((900, 560, 40), 200, 20, 3.0, random_state=0)
+    found = find(X)
+    assert adjusted_rand_score(classes, found.labels) == 1
+    assert found.splits[0].n_tested == 300
+    given = np.where(np.arange(1500) == np.argmax(classes == 1), 3, classes)
+    assert adjusted_rand_score(classes, audit(X, given).labels) == 1
+
+
+def test_one_type_in_three_batches_is_not_split():
+    for seed in range(6):
+        X, _, batches = make_batched([[60], [50], [40]], 300, random_state=seed)
+        assert not find(logged(X), seed, counts=True, batches=batches).subclusters.any()
+    assert adjusted_rand_score(batches, find(logged(X), counts=True).labels) == 1
+
+
+def test_types_in_unequal_batches_are_found_and_a_lone_one_is_marked():
+    sizes = [[120, 15, 15, 0], [10, 120, 15, 0], [10, 10, 80, 50]]
+    X, types, batches = make_batched(sizes, 300, random_state=0)
+    found = find(logged(X), counts=True, batches=batches)
+    assert adjusted_rand_score(types, found.labels) > 0.95
+    marked = [split for split in found.splits if split.verdict == "confounded"]
+    assert [min(split.sizes) for split in marked] == [50]
+    assert "within batches" in found.splits[0].test
+    check_record(found)
+
+
+def test_an_embedding_takes_the_place_of_the_matrix():
+    points, classes = make_planted((40, 30), 10, 4, 5.0, random_state=0)
+    found = find(make_noise("gaussian", 70, 50, random_state=0), embedding=points)
+    assert adjusted_rand_score(classes, found.labels) == 1
 
 
 @pytest.mark.parametrize(
@@ -56,7 +215,7 @@ def test_rotation_pvalues_hold_on_a_correlated_gaussian():
         pytest.param(((10, 10), 1000, 50, 2.5), id="few samples"),
         pytest.param(((40, 40), 60, 1, 9.0), id="one feature"),
         pytest.param(((12,) * 10, 300, 30, 4.0), id="many groups"),
-        pytest.param(((1300, 650, 50), 100, 10, 3.5), id="held out"),
+        pytest.param(((1300, 650, 50), 100, 10, 3.5), id="many samples"),
     ],
 )
 def test_planted_groups_are_found(design):
@@ -64,9 +223,6 @@ def test_planted_groups_are_found(design):
     found = find(X / X.std(axis=0))
     assert found.labels.max() + 1 == len(design[0])
     assert adjusted_rand_score(classes, found.labels) >= 0.95
-    markers, others = np.split(found.support, [(len(design[0]) - 1) * design[2]])
-    assert markers.any()
-    assert others.sum() <= 1 + 0.1 * markers.sum()
     check_record(found)
 
 
@@ -86,18 +242,19 @@ def test_a_grid_of_groups_does_not_stall_at_the_root():
 def test_a_cluster_sliced_by_an_early_cut_is_rejoined(monkeypatch):
     classes = np.repeat(np.arange(3), 60)
     X = 12.0 * classes[:, None] + make_noise("gaussian", 180, 1, random_state=0)
-    honest = tree.try_split
+    honest = divide.best_cut
 
-    def slice_the_middle(matrix, *args):
-        trial = honest(matrix, *args)
-        if matrix.shape[0] == 180:
-            trial.side[:] = X[:, 0] > 12.3
-        return trial
+    def slice_the_middle(*args, **options):
+        cut = honest(*args, **options)
+        if len(cut.side) == 180:
+            cut.side[:] = (X[:, 0] > 12.3) == (cut.scores[-1] > cut.scores[0])
+        return cut
 
-    monkeypatch.setattr(tree, "try_split", slice_the_middle)
+    monkeypatch.setattr(divide, "best_cut", slice_the_middle)
+    monkeypatch.setattr(divide, "reassign", lambda points, labels: labels)
     found = find(X)
     assert adjusted_rand_score(classes, found.labels) == 1
-    check_record(found)
+    assert sum("n_connected" in split.details for split in found.splits) == 1
 
 
 @pytest.mark.parametrize(
@@ -110,9 +267,8 @@ def test_a_cluster_sliced_by_an_early_cut_is_rejoined(monkeypatch):
     ],
 )
 def test_a_gradient_needs_features_that_move_together(kind, n_samples, verdict):
-    found = find(make_noise(kind, n_samples, 30, random_state=0))
+    found = find(make_noise(kind, n_samples, 30, random_state=0), subclusters=False)
     assert [split.verdict for split in found.splits] == [verdict]
-    assert not found.support.any()
 
 
 def test_uneven_depth_is_no_gradient():
@@ -143,12 +299,6 @@ def test_the_answer_ignores_threads_storage_and_units():
     for other in (find(X, n_jobs=3), find(sparse.csr_array(X)), find(X * 1e-200), find(X + 1e6)):
         assert np.array_equal(other.labels, first.labels)
         assert other.splits[0].pvalue == pytest.approx(first.splits[0].pvalue, rel=1e-4)
-
-
-def test_a_large_group_says_how_many_samples_were_tested():
-    split = find(make_noise("gaussian", 5000, 3, random_state=0)).splits[0]
-    assert (split.n_tested, split.details["n_searched"]) == (3000, 2000)
-    assert "held-out" in split.test
 
 
 def test_features_that_do_not_fit_are_left_out_with_a_warning():

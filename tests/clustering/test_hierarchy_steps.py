@@ -1,16 +1,20 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 from hdclust_gpu.backend import as_matrix, open_engine
-from hdclust_gpu.clustering.divisive.axes import axis_of, project
-from hdclust_gpu.clustering.divisive.candidates import all_views, find_candidates
-from hdclust_gpu.clustering.divisive.contrast import Allowance, contrast_of
-from hdclust_gpu.clustering.divisive.group import load_searched
-from hdclust_gpu.clustering.divisive.reassign import reassign
-from hdclust_gpu.clustering.divisive.search import cut_prices, judge, search
-from hdclust_gpu.clustering.divisive.valley import _window_evidence, valley_pvalue
-from hdclust_gpu.clustering.divisive.views import steady_views
-from hdclust_gpu.datasets import make_planted
+from hdclust_gpu.backend.kernels.neighbours import count_shared, nearest
+from hdclust_gpu.backend.linalg import leading_axes
+from hdclust_gpu.clustering.hierarchy.assign import reassign
+from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
+from hdclust_gpu.clustering.hierarchy.boundaries import left_out_scores, separation
+from hdclust_gpu.clustering.hierarchy.divide import open_group
+from hdclust_gpu.clustering.hierarchy.graph import communities, neighbour_graph
+from hdclust_gpu.clustering.hierarchy.group import Samples, project, read_excerpt
+from hdclust_gpu.clustering.hierarchy.rotations import against_gaussian
+from hdclust_gpu.clustering.hierarchy.search import cut_prices, judge, search
+from hdclust_gpu.clustering.hierarchy.valley import _window_evidence, valley_pvalue
+from hdclust_gpu.datasets import make_noise, make_planted
 from hdclust_gpu.significance.rotation import random_frame
 from tests.naive import valley as naive
 
@@ -22,8 +26,10 @@ def evidence_of(rows):
     return found[0].reshape(-1, 2).max(axis=1)
 
 
-def group_of(X):
-    return load_searched(as_matrix(X), np.arange(len(X)), ENGINE)[1]
+def opened(X, batches=None):
+    data = Samples(as_matrix(X), False, np.zeros(len(X), int) if batches is None else batches)
+    excerpt = read_excerpt(data, np.arange(len(X)), ENGINE, np.random.default_rng(0))
+    return data, excerpt, *open_group(ENGINE.backend, excerpt)
 
 
 @pytest.mark.parametrize(("sizes", "gap"), [((20, 20), 6), ((90, 11), 8), ((7, 33), 30)])
@@ -69,44 +75,93 @@ def test_scores_leave_each_sample_out():
     basis = np.ascontiguousarray(np.linalg.qr(points - points.mean(axis=0))[0].T)
     for scores in search(basis, cut_prices(40))[1]:
         assert abs(np.corrcoef(scores, naive.left_out_scores(basis, side))[0, 1]) > 1 - 1e-12
+    ours = left_out_scores(basis, side[None])[0]
+    assert np.corrcoef(ours, naive.left_out_scores(basis, side))[0, 1] > 1 - 1e-12
 
 
 def test_steady_views_turn_with_the_samples():
     X = make_planted((25, 15), 300, 10, 3.0, random_state=0)[0]
     rng = np.random.default_rng(0)
     rotation = random_frame(40, 39, rng).T @ random_frame(40, 39, rng)
-    views, turned = (steady_views(ENGINE.backend, group_of(each)) for each in (X, rotation @ X))
+    views, turned = (opened(each)[3] for each in (X, X.mean(axis=0) + rotation @ X))
     assert len(views) == 3
     for view, other in zip(views, turned, strict=True):
         overlaps = np.einsum("ij,ij->i", view.basis @ rotation.T, other.basis)
         assert np.abs(overlaps) == pytest.approx(1.0)
 
 
-def test_an_axis_gives_the_scores_of_its_candidate():
+@pytest.mark.parametrize("batches", [None, np.arange(40) % 3])
+def test_the_weights_of_a_view_give_its_components_from_the_matrix(batches):
     X = 5.0 + make_planted((25, 15), 300, 10, 3.0, random_state=0)[0] * np.arange(1, 301)
-    group = group_of(X)
-    steady, ranked = all_views(ENGINE.backend, group)
-    firsts = [each for each in find_candidates(steady + ranked, group) if each.rank == 1]
-    assert len(firsts) == 12
-    for candidate in firsts:
-        scores = project(as_matrix(X), [axis_of(candidate, group)], ENGINE)[0]
-        assert scores == pytest.approx(candidate.scores, abs=1e-9)
+    data, excerpt, group, steady, ranked = opened(X, batches)
+    assert len(ranked) == 3
+    for view in steady + ranked:
+        weights = group.for_excerpt(view.weights, excerpt)
+        scores = project(data, excerpt, np.arange(40), weights, ENGINE)
+        assert np.abs(scores.T - view.basis).max() < 1e-4
 
 
-@pytest.mark.parametrize(("shift", "low", "high"), [(4.0, 0.8, 1.0), (0.5, 0.05, 0.05)])
-def test_a_slight_split_gets_a_stricter_cutoff(shift, low, high):
-    X, classes = make_planted((50, 50, 100), 100, 20, 0.0, random_state=0)
-    X[classes == 2, :20] += 4.0
-    X[classes == 1, 20:40] += shift
-    parent = contrast_of(ENGINE.backend, group_of(X), classes == 2)
-    sides = classes[None, classes < 2] == 1
-    cutoff = Allowance(1.0, parent).cutoffs(ENGINE.backend, group_of(X[classes < 2]), sides)
-    assert low <= cutoff[0] <= high
+def test_the_test_against_a_gaussian_holds_its_level_with_factors():
+    sets = (make_noise("factors", 25, 40, random_state=seed) for seed in range(100))
+    tests = [
+        against_gaussian(opened(X)[3][:3], np.zeros(25, int), 0.05, n) for n, X in enumerate(sets)
+    ]
+    pvalues = np.array([test.pvalue for test in tests])
+    assert (pvalues <= 0.1).mean() <= 0.1
+    assert (pvalues <= 0.5).mean() <= 0.5
+
+
+def test_a_valley_between_batches_is_none_within_them():
+    rng, batches = np.random.default_rng(0), np.arange(2000) % 2
+    scores = rng.normal(size=2000) + 4.5 * batches
+    assert valley_pvalue(evidence_of(scores[None]))[0] < 1e-6
+    assert pvalue_within(scores, scores > 2.25, batches) > 0.05
+    assert pvalue_within(scores, scores > 2.25, np.arange(2000) // 500) < 1e-6
+    assert np.isnan(pvalue_within(scores, batches == 1, batches))
+
+
+def test_separation_has_its_stated_values():
+    rng = np.random.default_rng(0)
+    for scores, stated in ((rng.normal(size=10**5), 2.3), (rng.uniform(-1, 1, 10**5), 2.9)):
+        assert separation(scores, scores > 0) == pytest.approx(stated, abs=0.08)
 
 
 def test_reassignment_mends_misplaced_samples():
-    X, classes = make_planted((40, 30, 20), 200, 20, 2.0, random_state=0)
-    scores = np.array([X[:, :3].sum(axis=1), X[:, 20:23].sum(axis=1)])
+    X, classes = make_planted((40, 30, 20), 20, 8, 3.0, random_state=0)
     labels = classes.copy()
     labels[:6] = (labels[:6] + 1) % 3
-    assert np.array_equal(reassign(as_matrix(X), scores, labels, ENGINE), classes)
+    assert np.array_equal(reassign(X, labels), classes)
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((300, 400), 400), ((500, 280), 3), ((40, 9), 9)])
+def test_leading_axes_match_the_full_decomposition(shape, rank):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(shape[0], rank)) * (1 + 9 * 0.7 ** np.arange(rank))
+    X = (X - X.mean(axis=0)) @ np.linalg.qr(rng.normal(size=(shape[1], rank)))[0].T
+    axes = leading_axes(ENGINE.backend, X.astype(np.float32), 8)[:3]
+    assert np.abs(axes @ np.linalg.svd(X)[2][:3].T) == pytest.approx(np.eye(3), abs=1e-3)
+
+
+@pytest.mark.parametrize("n_points", [3, 33, 700])
+def test_neighbours_match_sorting_all_distances(n_points):
+    points = np.random.default_rng(0).integers(-9, 10, (n_points, 3))
+    squares = ((points[:, None] - points) ** 2).sum(axis=2)
+    found = nearest(ENGINE.backend, points, 7)
+    assert np.array_equal(found, np.argsort(squares, axis=1, kind="stable")[:, :7])
+    shared = [[len(set(row) & set(found[other])) for other in row] for row in found]
+    assert np.array_equal(count_shared(found), shared)
+
+
+@pytest.mark.parametrize("resolution", [0.25, 2.0])
+def test_no_move_of_a_node_raises_the_modularity_much(resolution):
+    X, classes = make_planted((60, 50, 40), 6, 3, 6.0, random_state=0)
+    graph = neighbour_graph(ENGINE.backend, X - X.mean(axis=0))
+    weights = sparse.csr_array(graph[::-1]).toarray()
+    degrees = weights.sum(axis=1)
+    gains = (weights - resolution * np.outer(degrees, degrees) / degrees.sum()) / degrees.sum()
+    np.fill_diagonal(gains, 0)
+    labels = communities(graph, resolution, np.random.default_rng(0))
+    links = gains @ (labels[:, None] == np.unique(labels))
+    assert (links.max(axis=1) - links[np.arange(150), labels]).max() < 1e-4
+    assert links[np.arange(150), labels].sum() >= gains[classes[:, None] == classes].sum() - 1e-12
+    assert len(set(zip(labels, classes, strict=True))) == labels.max() + 1

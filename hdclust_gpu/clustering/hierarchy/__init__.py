@@ -4,12 +4,14 @@ In the order of the work:
 
 - `group`, `batches`, `views`: a sample of a group is loaded, adjusted and reduced to components.
 - `search`, `valley`, `trial`: its best direction is found, and tested for a valley.
+- `rotations`: a close call is confirmed, and a group without a valley compared with a Gaussian.
 - `divide`, `assign`: groups are split for as long as that test allows.
 - `contact`: parts of one continuum are joined again. What remains are the clusters.
 - `graph`, `subclusters`: neighbour graphs vote on finer parts, or on a given number of them.
-- `boundaries`, `tree`: each boundary is described, and all is put together.
+- `boundaries`, `record`: each boundary is described. `tree` takes these steps in turn.
 """
 
-from hdclust_gpu.clustering.hierarchy.tree import Hierarchy, audit_hierarchy, find_hierarchy
+from hdclust_gpu.clustering.hierarchy.record import Hierarchy
+from hdclust_gpu.clustering.hierarchy.tree import audit_hierarchy, find_hierarchy
 
 __all__ = ["Hierarchy", "audit_hierarchy", "find_hierarchy"]

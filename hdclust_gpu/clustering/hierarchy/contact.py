@@ -7,6 +7,7 @@ beside the other clusters, are joined too if their valley is faint.
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -14,12 +15,13 @@ from scipy.sparse.csgraph import connected_components
 from hdclust_gpu.backend import Backend, Engine, stream
 from hdclust_gpu.backend.kernels.neighbours import nearest
 from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, left_out_scores, separation
-from hdclust_gpu.clustering.hierarchy.divide import map_excerpts, open_group
+from hdclust_gpu.clustering.hierarchy.divide import Node, map_excerpts, open_group
 from hdclust_gpu.clustering.hierarchy.group import Excerpt, Samples
 from hdclust_gpu.clustering.hierarchy.search import ranks
 from hdclust_gpu.clustering.hierarchy.subclusters import NEAR, Pieces
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence
 from hdclust_gpu.clustering.hierarchy.views import SAMPLES_PER_COMPONENT, SINGLE, VARIABLE, view_of
+from hdclust_gpu.findings import Split
 
 #: Two groups are compared in the samples of each that lie nearest to their contact. A share of
 #: the group is too many to be filled by a bridge of doublets. Half of it shows a valley best; less
@@ -142,10 +144,34 @@ def _variants(groups: Pieces) -> set[tuple[int, int]]:
     }
 
 
-def join_connected(data: Samples, groups: Pieces, engine: Engine, seed: int) -> np.ndarray:
-    """Return the cluster of each of the `groups` that the valley tests have left."""
+def _joined(root: Node, homes: np.ndarray) -> Node:
+    """Give each leaf's samples to the largest leaf of its home; its split gives way."""
+    leaves = root.leaves()
+    for home in np.flatnonzero(np.bincount(homes) > 1):
+        parts = [leaves[place] for place in np.flatnonzero(homes == home)]
+        whole = max(parts, key=lambda leaf: len(leaf.samples))
+        samples = np.sort(np.concatenate([part.samples for part in parts]))
+        for part in parts:
+            part.samples = samples if part is whole else samples[:0]
+        split = Split(-1, (), (), (len(samples), 0), "gradient", "valley test at contacts")
+        whole.split = replace(split, details={"n_connected": len(parts)})
+        # The valley that set its parts apart shows that it is not one Gaussian.
+        above = [node for node in root.walk() if node.children and set(parts) <= set(node.leaves())]
+        whole.gaussian = replace(above[-1].split, test="valley test against one Gaussian")
+
+    def pruned(node: Node) -> Node | None:
+        if not node.children:
+            return node if len(node.samples) else None
+        node.children = [kept for child in node.children if (kept := pruned(child))]
+        return node if len(node.children) == 2 else next(iter(node.children), None)
+
+    return pruned(root) or root
+
+
+def join_connected(root: Node, groups: Pieces, data: Samples, engine: Engine, seed: int) -> Node:
+    """Return the tree whose leaves are the clusters. `groups` describes the leaves of `root`."""
     rng, count = stream(seed), len(groups.sizes)
-    members = (np.flatnonzero(groups.labels == group) for group in range(count))
+    members = (leaf.samples for leaf in root.leaves())
     drawn = [rng.choice(each, min(len(each), _DRAWN), replace=False) for each in members]
     variants = _variants(groups)
     pairs = sorted(variants | _touching(engine.backend, drawn, groups.space.views[1], rng))
@@ -155,4 +181,4 @@ def join_connected(data: Samples, groups: Pieces, engine: Engine, seed: int) -> 
         _judge, unions, lambda place, _: (drawn[pairs[place][1]],), data, engine, seed
     ):
         joined[pairs[place]] = connected or (faint and pairs[place] in variants)
-    return connected_components(joined, directed=False)[1]
+    return _joined(root, connected_components(joined, directed=False)[1])

@@ -59,6 +59,11 @@ class Node:
     gaussian: Split | None = None
     right: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
+    @property
+    def divisible(self) -> bool:
+        """Whether this cluster holds more than one Gaussian would, and may have subclusters."""
+        return self.gaussian is not None and self.gaussian.verdict == "significant"
+
     def walk(self) -> list["Node"]:
         """Return this node and all below it, parents first."""
         nodes = [self]
@@ -68,6 +73,14 @@ class Node:
 
     def leaves(self) -> list["Node"]:
         return [node for node in self.walk() if not node.children]
+
+
+def labels_of(nodes: list[Node]) -> np.ndarray:
+    """Number the samples by which of the disjoint `nodes` holds them."""
+    labels = np.empty(sum(len(node.samples) for node in nodes), np.int64)
+    for number, node in enumerate(nodes):
+        labels[node.samples] = number
+    return labels
 
 
 def untested(samples: np.ndarray) -> Node:
@@ -228,7 +241,12 @@ def _attach(node: Node, excerpt: Excerpt, found: Round, data: Samples, engine: E
     """Give `node` what its round found, for all of its samples."""
     splits = list(_unpacked(found.splits))
     if not len(found.divided):
-        node.split, node.gaussian = [*splits, None][:2] if splits else (node.split, None)
+        node.split = splits[0] if splits else node.split
+        if len(splits) > 1:
+            node.gaussian = splits[1]
+            verdict = "gradient" if node.divisible else node.split.verdict
+            details = node.split.details | {"gradient_pvalue": splits[1].pvalue}
+            node.split = replace(node.split, verdict=verdict, details=details)
         if excerpt.given is not None:
             node.right = np.unique(excerpt.given[found.nodes == 1])
         return

@@ -1,6 +1,5 @@
 """Finer parts of the clusters, on which many neighbour graphs agree."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -38,6 +37,9 @@ _LEAST_SHARE = 0.01  # Of all samples. A smaller part without a valley is a tail
 #: graphs join them. Their size counts half as much as in Ward's rule, which would halve a large
 #: type before it kept a small one; within a subcluster, it does not count.
 _BY_STABILITY, _BY_SIZE = 3, 0.5
+
+#: Some pieces, by their numbers.
+Part = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,13 +140,13 @@ class Pieces:
     means: np.ndarray
     votes: np.ndarray
 
-    def mean(self, rows: np.ndarray, pieces: tuple[int, ...]) -> np.ndarray:
+    def mean(self, rows: np.ndarray, pieces: Part) -> np.ndarray:
         return np.average(rows[list(pieces)], axis=0, weights=self.sizes[list(pieces)])
 
-    def stability(self, left: tuple[int, ...], right: tuple[int, ...]) -> float:
+    def stability(self, left: Part, right: Part) -> float:
         return stability(self.mean(self.votes, left), self.mean(self.votes, right))
 
-    def axis(self, left: tuple[int, ...], right: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    def axis(self, left: Part, right: Part) -> tuple[np.ndarray, ...]:
         """Return some samples of two sets of pieces, their scores, and which lie on the right."""
         samples = self.space.fitted[np.isin(self.labels[self.space.fitted], left + right)]
         if np.bincount(np.isin(self.labels[samples], right), minlength=2).min() < MIN_SIZE:
@@ -168,20 +170,25 @@ def make_pieces(
 
 
 def _merge_while(
-    parts: list[tuple[int, ...]], pieces: Pieces, holds: Callable[[tuple, tuple], bool]
-) -> list[tuple[int, ...]]:
+    parts: list[Part], pieces: Pieces, holds: Callable[[Part, Part], bool]
+) -> list[Part]:
     """Merge neighbours, the least stable first, until each boundary to a nearest part `holds`."""
-    stable = cache(pieces.stability)
-    while True:
-        pairs = sorted(itertools.combinations(parts, 2), key=lambda pair: stable(*pair))
-        seen: set[tuple[int, ...]] = set()
-        for pair in pairs:
-            if not seen.issuperset(pair) and not holds(*pair):
-                parts = [part for part in parts if part not in pair] + [pair[0] + pair[1]]
-                break
-            seen.update(pair)
-        else:
-            return parts
+    votes = np.array([pieces.mean(pieces.votes, part) for part in parts])
+    while len(parts) > 1:
+        directions = _directions(votes)
+        together = directions @ directions.T - 2 * np.eye(len(parts))
+        nearest = together.argmax(axis=1)
+        pairs = (
+            sorted((each, nearest[each]))
+            for each in np.argsort(-together.max(axis=1), kind="stable")
+        )
+        weak = next(((a, b) for a, b in pairs if not holds(parts[a], parts[b])), None)
+        if weak is None:
+            break
+        parts[weak[0]] += parts.pop(weak[1])
+        votes[weak[0]] = pieces.mean(pieces.votes, parts[weak[0]])
+        votes = np.delete(votes, weak[1], axis=0)
+    return parts
 
 
 def find_subclusters(pieces: Pieces, divisible: np.ndarray, batches: np.ndarray) -> np.ndarray:
@@ -190,14 +197,14 @@ def find_subclusters(pieces: Pieces, divisible: np.ndarray, batches: np.ndarray)
         tuple(np.flatnonzero(pieces.clusters == each).tolist()) for each in range(len(divisible))
     ]
     centres = np.array([pieces.mean(pieces.means, own) for own in members])
-    parts: list[tuple[int, ...]] = []
+    parts: list[Part] = []
     fewest = max(MIN_SIZE, _LEAST_SHARE * len(pieces.labels))
     for cluster, own in enumerate(members):
         others = np.linalg.norm(np.delete(centres, cluster, axis=0) - centres[cluster], axis=1)
         least = NEAR * np.median(others) if len(others) else 0.0
 
         @cache
-        def holds(left: tuple[int, ...], right: tuple[int, ...], least: float = least) -> bool:
+        def holds(left: Part, right: Part, least: float = least) -> bool:
             gap = pieces.mean(pieces.means, left) - pieces.mean(pieces.means, right)
             if min(pieces.sizes[list(side)].sum() for side in (left, right)) < fewest:
                 return False
@@ -214,9 +221,12 @@ def find_subclusters(pieces: Pieces, divisible: np.ndarray, batches: np.ndarray)
     return found
 
 
-def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Cut the widest part across its first component, until there are `count` parts."""
-    labels = labels.copy()
+def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Cut the widest part across its first component, until there are `count` parts.
+
+    Returns the new labels, and for each the old one.
+    """
+    labels, wholes = labels.copy(), list(range(labels.max() + 1))
 
     def width(samples: np.ndarray) -> tuple[float, int]:
         return float(points[samples].var(axis=0).sum() * len(samples)), len(samples)
@@ -231,7 +241,8 @@ def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarra
         labels[new], widths[widest] = len(parts), width(parts[widest])
         parts.append(new)
         widths.append(width(new))
-    return labels
+        wholes.append(wholes[widest])
+    return labels, wholes
 
 
 def merge_order(pieces: Pieces, within: list[np.ndarray], between: list[np.ndarray]) -> np.ndarray:
