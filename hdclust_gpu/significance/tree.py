@@ -77,7 +77,7 @@ def walk_tree(
         labels[tree.members(node)] = node
         if node < tree.n_leaves:
             continue
-        cutoff = float(alpha * (tree.sizes[node] - 1) / (tree.sizes[tree.root] - 1))
+        cutoff = float(alpha * (tree.sizes[node] - 1) / max(1, tree.sizes[tree.root] - 1))
         split = test(node, [tree.members(child) for child in tree.pair(node)], cutoff)
         if descend(split):
             waiting += [(child, len(reached)) for child in tree.pair(node)[::-1]]

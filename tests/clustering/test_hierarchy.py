@@ -198,6 +198,13 @@ def test_types_in_unequal_batches_are_found_and_a_lone_one_is_marked():
     check_record(found)
 
 
+def test_types_without_a_match_in_other_batches_are_not_lined_up():
+    X, types, batches = make_batched(
+        [[100, 50, 0, 0], [0, 50, 100, 0], [25, 0, 0, 100]], 300, random_state=0
+    )
+    assert adjusted_rand_score(types, find(logged(X), counts=True, batches=batches).labels) == 1
+
+
 def test_an_embedding_takes_the_place_of_the_matrix():
     points, classes = make_planted((40, 30), 10, 4, 5.0, random_state=0)
     found = find(make_noise("gaussian", 70, 50, random_state=0), embedding=points)

@@ -104,7 +104,8 @@ def test_the_weights_of_a_view_give_its_components_from_the_matrix(batches):
 def test_the_test_against_a_gaussian_holds_its_level_with_factors():
     sets = (make_noise("factors", 25, 40, random_state=seed) for seed in range(100))
     tests = [
-        against_gaussian(opened(X)[3][:3], np.zeros(25, int), 0.05, n) for n, X in enumerate(sets)
+        against_gaussian(ENGINE.backend, opened(X)[3][:3], np.zeros(25, int), 0.05, n)
+        for n, X in enumerate(sets)
     ]
     pvalues = np.array([test.pvalue for test in tests])
     assert (pvalues <= 0.1).mean() <= 0.1

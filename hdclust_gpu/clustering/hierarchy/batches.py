@@ -13,6 +13,9 @@ from hdclust_gpu.clustering.hierarchy.views import SAMPLES_PER_COMPONENT, princi
 _RANK, _NEIGHBOURS = 20, 20  # The usual values for mutual neighbours (Haghverdi et al. 2018).
 _ROUNDS = 6  # Each takes out about half of what is left.
 _MATCHED = 1500  # Samples that fix the shifts; more only cost time.
+#: Types that have no match are mutual neighbours too, but farther. A pair counts if its squared
+#: distance is at most this many times that quantile of all pairs.
+_ALIKE = 2.0, 0.1
 _STRAYS = 0.02  # The share of a group that doublets and misplaced samples may make up.
 
 
@@ -22,7 +25,11 @@ def _gap(backend: Backend, own: np.ndarray, others: np.ndarray) -> np.ndarray:
     out = backend.to_host(nearest(backend, others, count, own))
     back = backend.to_host(nearest(backend, own, count, others))
     first, place = np.nonzero((back[out] == np.arange(len(own))[:, None, None]).any(axis=2))
-    return (others[out[first, place]] - own[first]).sum(axis=0) / max(1, len(first))
+    if not len(first):
+        return np.zeros(own.shape[1])
+    steps = others[out[first, place]] - own[first]
+    squares = (steps**2).sum(axis=1)
+    return steps[squares <= _ALIKE[0] * np.quantile(squares, _ALIKE[1])].mean(axis=0)
 
 
 def adjusted(backend: Backend, group: Group, excerpt: Excerpt) -> Group:

@@ -9,6 +9,7 @@ from hdclust_gpu.backend import Engine, Matrix, as_matrix, resolve_seed, stream
 from hdclust_gpu.backend.linalg import group_moments
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.clustering.hierarchy import subclusters as finer
+from hdclust_gpu.clustering.hierarchy.assign import return_strays
 from hdclust_gpu.clustering.hierarchy.contact import join_connected
 from hdclust_gpu.clustering.hierarchy.divide import divide, labels_of
 from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
@@ -45,6 +46,11 @@ def _build(
         labels = labels_of(root.leaves())
         groups = finer.make_pieces(space, votes(), labels, labels)
         root = join_connected(root, groups, data, engine, seeds[2])
+    if root.children and data.given is None:
+        labels, fitted = labels_of(root.leaves()), space.fitted
+        labels[fitted] = return_strays(engine.backend, space.views[0][fitted], labels[fitted])
+        for number, leaf in enumerate(root.leaves()):
+            leaf.samples = np.flatnonzero(labels == number)
     clusters = sorted(root.leaves(), key=lambda leaf: (-len(leaf.samples), leaf.samples[0]))
     labels, divisible = labels_of(clusters), np.array([each.divisible for each in clusters])
     if count is None and not (finest and divisible.any()):
