@@ -25,12 +25,11 @@ import pytest
 import hdclust_gpu as hd
 from bench.common import print_table
 from hdclust_gpu.backend.cuda import backend, open_gpu, twins
-from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.parallel import threads
 from hdclust_gpu.cli import selfcheck
 from hdclust_gpu.cli.benchmark import make_cells, make_groups
 from tests.gpu import standin
-from tests.gpu.standin.array import Ufunc, ndarray, wrap
+from tests.gpu.standin.array import Ufunc, ndarray
 
 N_CORES = 8
 #: A pair counts towards the fewest blocks if it has this share of the CPU path's time.
@@ -98,7 +97,7 @@ class Meter:
     def host(self, n_cores: int = 1) -> float:
         return self.total - self.device - (self.saved if n_cores > 1 else 0.0)
 
-    def free(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def free(self, function: Callable[..., Any], n_calls: int = 1) -> Callable[..., Any]:
         """Return `function`, with its time booked to the device."""
 
         def booked(*args: Any, **options: Any) -> Any:
@@ -108,7 +107,7 @@ class Meter:
             try:
                 return function(*args, **options)
             finally:
-                self.inside, self.n_calls = False, self.n_calls + 1
+                self.inside, self.n_calls = False, self.n_calls + n_calls
                 self.device += time.process_time() - started
 
         return booked
@@ -128,7 +127,7 @@ class Meter:
             self.grids.clear()
             launching(*args, **options)
             before, blocks = self.device, max(self.grids, default=None)
-            result = self.free(_on_host)(HOST_HALVES[name], args, options)
+            result = self.free(standin.by_host_half, 0)(HOST_HALVES[name], args, options)
             self.work[name, blocks] += self.device - before
             return result
 
@@ -144,18 +143,9 @@ class Meter:
         return "-"
 
 
-def _converted(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
-    if isinstance(value, SparseRows):
-        parts = (convert(part) for part in (value.indptr, value.indices, value.data))
-        return SparseRows(*parts, value.width)
-    if isinstance(value, tuple | list):
-        return type(value)(_converted(part, kind, convert) for part in value)
-    return convert(value) if isinstance(value, kind) else value
-
-
-def _on_host(half: Callable[..., Any], args: tuple, options: dict) -> Any:
-    args = _converted(args, ndarray, lambda array: array._values)
-    return _converted(half(*args, **options), np.ndarray, wrap)
+def _release(array: ndarray) -> None:
+    """A device's pool takes memory back at once, where NumPy would unmap it."""
+    array._values = None
 
 
 @contextmanager
@@ -180,6 +170,7 @@ def metered() -> Iterator[Meter]:
             for name, member in list(vars(home).items()):
                 if inspect.isfunction(member) and name not in ("__init__", "__len__"):
                     patch.setattr(home, name, meter.free(member))
+        patch.setattr(ndarray, "__del__", meter.free(_release, 0), raising=False)
         # A copy, so that a twin which calls another does not have its host half run twice.
         routed = SimpleNamespace(**{name: meter.twin(name) for name in HOST_HALVES})
         patch.setitem(sys.modules, twins.__name__, routed)

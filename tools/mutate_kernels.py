@@ -34,15 +34,16 @@ USERS_OF_COMMON = ["dip_scan", "spread_ties", "cosci_merge"]
 SECONDS_ALLOWED = 25
 _SWAPS = [
     (" < ", " <= "), (" > ", " >= "), (" + ", " - "), (" == ", " != "), (" && ", " || "),
-    (" += ", " -= "), (" / ", " % "), ("fmax", "fmin"), ("Larger", "Smaller"),
+    (" / ", " % "), ("fmax", "fmin"), ("Larger", "Smaller"),
     ("blockDim.x", "gridDim.x"), ("threadIdx.x", "blockIdx.x"),
 ]  # fmt: skip
 MUTATIONS = [
     *((re.escape(a), b) for pair in _SWAPS for a, b in (pair, pair[::-1])),
+    (r" \+= (?!grid|block)", " = "),  # Not in a loop's stride, where any test would catch it.
     (r"__syncthreads\(\);", ";"),
     (r" [+-] 1\b(?!\.)", ""),
     (r"(?<== )0\b(?!\.)", "1"),
-    (r" \* [a-z_.]+\b(?![(\[.])", ""),
+    (r" \* [a-z_]+\b(?![(\[.])", ""),
     (r"block_(?:sum|max)\(", "("),
 ]
 

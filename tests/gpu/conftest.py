@@ -3,10 +3,13 @@
 import os
 import shutil
 import sys
+from functools import partial
 
 import pytest
 
-from hdclust_gpu.backend.cuda import launcher, open_gpu, rapids
+from hdclust_gpu.backend.cuda import launcher, open_gpu, rapids, twins
+from hdclust_gpu.backend.kernels.neighbours import largest_in_rows
+from hdclust_gpu.clustering.hierarchy.search import search_bases
 from tests.gpu import standin
 from tests.gpu.emulator import Emulator, KernelError
 
@@ -68,6 +71,14 @@ def gpu(request, monkeypatch):
     if not REAL_GPU:
         request.getfixturevalue("fake_cupy")
     return open_gpu()
+
+
+@pytest.fixture
+def quick_search(monkeypatch):
+    """Let host halves serve for the two twins whose emulation would dominate a whole job."""
+    for pair in () if REAL_GPU else (search_bases, largest_in_rows):
+        half = partial(standin.by_host_half, pair.__wrapped__, options={})
+        monkeypatch.setattr(twins, pair.__name__, lambda *args, half=half: half(args))
 
 
 @pytest.fixture

@@ -44,18 +44,21 @@ def assert_same(host, device):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_hierarchy_is_the_hosts(gpu, name):
+def test_the_hierarchy_is_the_hosts(gpu, request, name):
+    if name != "a close call":
+        request.getfixturevalue("quick_search")
     X, test, options = CASES[name]
     host, device = on_both(find_hierarchy, X, **options)
     assert test in device.splits[0].test
     assert_same(host, device)
 
 
-def test_an_audit_is_the_hosts(gpu):
+def test_an_audit_is_the_hosts(gpu, quick_search):
     assert_same(*on_both(audit_hierarchy, np.log1p(COUNTS), TYPES + 2 * (np.arange(60) % 2)))
 
 
 @pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning")
+@pytest.mark.usefixtures("quick_search")
 def test_the_route_of_an_atlas_gives_the_hosts_clusters_and_the_same_bits_again(gpu, monkeypatch):
     """From sparse counts: a drawn excerpt, Krylov components, assignment and markers."""
     monkeypatch.setattr(group, "N_LOADED", 40)

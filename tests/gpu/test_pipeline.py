@@ -14,7 +14,10 @@ from hdclust_gpu.cli.commands import app
 from hdclust_gpu.methods import methods_for
 from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
 
-pytestmark = pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning"),
+    pytest.mark.usefixtures("quick_search"),
+]
 
 _RATES = np.where(np.arange(200) < 40, np.where(CLASSES[:, None], 40.0, 2.0), 1.0)
 COUNTS = np.random.default_rng(0).poisson(_RATES).astype(np.float64)

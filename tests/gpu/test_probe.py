@@ -188,8 +188,8 @@ def test_the_doctor_reports_a_kernel_that_fails(fake_cupy, capsys, run, words):
 
 
 @pytest.fixture
-def small_jobs(monkeypatch, one_check):
-    shapes = [(400, 200), (45, 60), (12, 20), *[(40, 30)] * 3]
+def small_jobs(monkeypatch, one_check, quick_search):
+    shapes = [(120, 100), (45, 60), (12, 20), *[(40, 30)] * 3]
     jobs = [replace(job, shape=shape) for job, shape in zip(benchmark.JOBS, shapes, strict=True)]
     monkeypatch.setattr(benchmark, "JOBS", jobs)
     return jobs

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdclust_gpu.backend import Backend, Engine, resolve_seed, stream
+from hdclust_gpu.backend.base import array_module
 from hdclust_gpu.clustering.hierarchy.assign import Parts, fit_parts, means_of, reassign
 from hdclust_gpu.clustering.hierarchy.batches import adjusted
 from hdclust_gpu.clustering.hierarchy.boundaries import describe, refit_stability
@@ -195,7 +196,8 @@ def _with_assignment(found: Round, views: list[View], group: Group, excerpt: Exc
     ends, labels = np.unique(found.nodes[group.rows], return_inverse=True)
     labels = reassign(points, labels) if excerpt.given is None else labels
     found.nodes[group.rows], (axes, parts) = ends[labels], fit_parts(points, labels)
-    weights = axes.T * units @ np.concatenate([view.weights for view in views])
+    xp = array_module(group.values)
+    weights = xp.asarray(axes.T * units) @ xp.concatenate([view.near_weights for view in views])
     return found._replace(weights=group.for_excerpt(weights, excerpt), table=parts.table)
 
 

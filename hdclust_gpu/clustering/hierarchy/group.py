@@ -117,12 +117,13 @@ def read_excerpt(
 
 
 def project(
-    data: Samples, excerpt: Excerpt, samples: np.ndarray, weights: np.ndarray, engine: Engine
+    data: Samples, excerpt: Excerpt, samples: np.ndarray, weights: Array, engine: Engine
 ) -> np.ndarray:
     """Return the scores of any `samples` under `weights` from `Group.for_excerpt`."""
     whole = len(samples) == data.matrix.shape[0]
     part = data.matrix.subset(None if whole else samples, excerpt.features)
-    slopes, shifts = np.split(weights.astype(np.float32), [len(excerpt.features)])
+    weights, width = weights.astype(np.float32), len(excerpt.features)
+    slopes, shifts = weights[:width], engine.backend.to_host(weights[width:])
     scores = times(rescaled(part, excerpt.centres, excerpt.units), slopes, engine, "Assigning")
     scores = engine.backend.to_host(scores)
     scores -= shifts[data.batches[samples]] if len(shifts) > 1 else shifts

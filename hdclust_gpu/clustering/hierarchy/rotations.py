@@ -118,10 +118,10 @@ def against_gaussian(
     rank = max(1, min(_RANK, n // SAMPLES_PER_COMPONENT))
     for view in views:
         points = backend.to_host(view.points_of(some))
-        reduced = view_of(points - means_of(points, own)[own], rank)
+        reduced = view_of(backend.asarray(points - means_of(points, own)[own]), rank)
         if not gains:
-            rank, first = len(reduced.basis), reduced
-        if len(reduced.basis) == rank:
+            rank, first = len(reduced.sizes), reduced
+        if len(reduced.sizes) == rank:
             gains.append(judged([[reduced]])[0][1])
 
     def simulate(numbers: range) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from hdclust_gpu.backend import Backend, Engine, stream
+from hdclust_gpu.backend import Array, Backend, Engine, stream
 from hdclust_gpu.clustering.hierarchy.assign import fit_parts, means_of
 from hdclust_gpu.clustering.hierarchy.batches import adjusted, are_confounded
 from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, separation
@@ -51,7 +51,7 @@ class Space:
     wide: bool
 
 
-def _components(backend: Backend, excerpt: Excerpt) -> tuple[np.ndarray, ...]:
+def _components(backend: Backend, excerpt: Excerpt) -> tuple[Array, int]:
     group = adjusted(backend, make_group(backend, excerpt), excerpt)
     rank = int(np.clip(len(group.rows) // 3, *_MANY))
     views = [make(backend, group, rank) for make in (variable_view, broad_view)]
@@ -61,15 +61,15 @@ def _components(backend: Backend, excerpt: Excerpt) -> tuple[np.ndarray, ...]:
     ]
     weights = backend.xp.concatenate([view.near_weights for view in views])
     weights = group.for_excerpt(backend.asarray(np.concatenate(scales)) * weights, excerpt)
-    return weights.astype(np.float32), np.array([len(views[0].sizes)])
+    return weights, len(views[0].sizes)
 
 
 def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
     everyone = np.arange(data.matrix.shape[0])
     if (excerpt := read_excerpt(data, everyone, engine, stream(seed))) is None:
         return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:_LINKED], False)
-    ((weights, first),) = engine.map(_components, [excerpt])
-    views = np.split(project(data, excerpt, everyone, weights, engine), first, axis=1)
+    weights, first = _components(engine.backend, excerpt)
+    views = np.split(project(data, excerpt, everyone, weights, engine), [first], axis=1)
     return Space(views, excerpt.samples, len(excerpt.features) > FEW_FEATURES)
 
 
