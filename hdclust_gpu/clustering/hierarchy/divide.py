@@ -227,7 +227,8 @@ def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
         ]
         return tuple(Round(_packed(tests), np.empty(0, np.int64), nodes))
 
-    splits, divided, used = [], [], {steady[0].name}
+    splits: list[Split] = []
+    divided, used = [], {steady[0].name}
     for node, samples, each in _split_further(cut, views, group, task, rng):
         record = _record(each, cutoff * len(samples) / n, batches[samples]) if node else split
         nodes[group.rows[samples]] = 2 * len(splits) + 1 + each.side

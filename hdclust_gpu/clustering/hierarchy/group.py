@@ -64,7 +64,7 @@ def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     order = np.argsort(means, kind="stable")
     bins = order[np.linspace(0, len(order) - 1, len(order) - len(order) % n_bins).astype(int)]
     knots = [np.median(each[bins].reshape(n_bins, -1), axis=1) for each in (means, variances)]
-    return np.maximum(np.interp(means, *knots), 1e-100)
+    return np.maximum(np.interp(means, knots[0], knots[1]), 1e-100)
 
 
 def _shape(data: Samples, n_samples: int) -> tuple[int, int]:

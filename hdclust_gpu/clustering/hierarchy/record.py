@@ -57,7 +57,8 @@ def _last_merges(
 
 def _within(cluster: Node, verdict: Verdict, pieces: Pieces, left: Part, right: Part) -> Split:
     """Describe a boundary within a cluster. Its test is that of the whole cluster."""
-    split = describe(*pieces.axis(left, right)[1:], verdict, "none")
+    _, scores, side = pieces.axis(left, right)
+    split = describe(scores, side, verdict, "none")
     return replace(
         cluster.gaussian or cluster.split,
         verdict=verdict,
@@ -82,12 +83,10 @@ def cut_at(count: int, root: Node, clusters: list[Node], pieces: Pieces, parts: 
 
     Between clusters, that is the least significant of the tests that set them apart.
     """
-    accepted = [
-        (node.split, *({clusters.index(leaf) for leaf in side.leaves()} for side in node.children))
-        for node in root.walk()
-        if node.children
-    ]
-    accepted += [(mirrored(split), right, left) for split, left, right in accepted]
+    accepted: list[tuple[Split, set[int], set[int]]] = []
+    for node in (node for node in root.walk() if node.children):
+        one, other = ({clusters.index(leaf) for leaf in side.leaves()} for side in node.children)
+        accepted += [(node.split, one, other), (mirrored(node.split), other, one)]
     # The pieces of a cluster that is one Gaussian are chance, and the first to be joined.
     divisible = np.array([cluster.divisible for cluster in clusters])[pieces.clusters]
     chance = np.where(divisible, np.arange(len(parts)), -1 - pieces.clusters)
@@ -102,8 +101,8 @@ def cut_at(count: int, root: Node, clusters: list[Node], pieces: Pieces, parts: 
             own = [
                 tuple(piece for piece in side if pieces.clusters[piece] == home) for side in sides
             ]
-            one_part = np.intersect1d(*(parts[list(side)] for side in own)).size
-            verdict = clusters[home].split.verdict if one_part else "overlapping"
+            one_part = set(parts[list(own[0])]) & set(parts[list(own[1])])
+            verdict: Verdict = clusters[home].split.verdict if one_part else "overlapping"
             top.split = _within(clusters[home], verdict, pieces, *own)
         else:
             tests = (split for split, one, other in accepted if one & left and other & right)

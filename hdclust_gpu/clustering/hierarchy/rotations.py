@@ -114,7 +114,8 @@ def against_gaussian(
     the view, so all views share one set of replicates.
     """
     some = stream(seed).permutation(len(batches))[:_TESTED]
-    n, own, gains = len(some), batches[some], []
+    n, own = len(some), batches[some]
+    gains: list[np.ndarray] = []
     rank = max(1, min(_RANK, n // SAMPLES_PER_COMPONENT))
     for view in views:
         points = backend.to_host(view.points_of(some))

@@ -153,7 +153,8 @@ class Pieces:
             sides = (np.flatnonzero(np.isin(self.labels, side)) for side in (left, right))
             samples = np.concatenate([side[:: 1 + len(side) // _LINKED] for side in sides])
         side = np.isin(self.labels[samples], right)
-        return samples, sum(discriminant(view[samples], side) for view in self.space.views), side
+        scores = [discriminant(view[samples], side) for view in self.space.views]
+        return samples, np.mean(scores, axis=0), side
 
 
 def make_pieces(

@@ -150,7 +150,7 @@ def best_cut(
     # The gap between two counts is no valley.
     blurred = scores + _BLUR * largest[:, None] * xp.asarray(rng.standard_normal(n))
     evidence, cuts, _ = to_host(judge(blurred, prices))
-    sides, sound = scores > xp.asarray(cuts[:, None]), True
+    sides, sound = scores > xp.asarray(cuts[:, None]), np.ones(len(cuts), dtype=bool)
     if given is not None:
         sides, sound = _whole_clusters(to_host(sides), given)
     sizes = to_host(sides.sum(axis=1))
@@ -169,10 +169,9 @@ def best_cut(
         if not apart:
             pvalues[leading] = np.clip(factors[leading] * within, pvalues[leading], 1.0)
             place = int(leading[np.nanargmin(pvalues[leading])])
-    measures = (float(each[place]) for each in (pvalues, evidence, merit))
-    return Cut(
-        *origins[place], to_host(scores[place]), to_host(sides[place]), *measures, apart=apart
-    )
+    (view, rank), (row, side) = origins[place], (to_host(each[place]) for each in (scores, sides))
+    pvalue, strength, lead = (float(each[place]) for each in (pvalues, evidence, merit))
+    return Cut(view, rank, row, side, pvalue, strength, lead, apart)
 
 
 def judged(sets: list[list[View]]) -> list[np.ndarray]:
