@@ -443,7 +443,8 @@ def _features(findings: Findings) -> str:
     differ = f"differ most in {_listed(findings, leading[:_N_NAMES])}."
     share = f"{selected.sum():,} of {count(len(selected), 'feature')}"
     if by_qvalue and findings.features["qvalue"].notna().any():
-        verb = "is a marker" if selected.sum() == 1 else "are markers"
+        verb = "are markers" if selected.sum() > 1 else "is a marker"
+        share = share if selected.any() else "No feature"
         return f"{share} {verb} (q at most 0.05). The {groups.level}s {differ}"
     if by_qvalue or not selects_features(findings) or selected.all() or not selected.any():
         return f"The {groups.level}s {differ}"
