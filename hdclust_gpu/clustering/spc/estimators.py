@@ -29,7 +29,8 @@ class _PathEstimator(ClusterMixin, Estimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : matrix of shape (n_samples, n_features)
+            Samples with the features that were fitted.
 
         Returns
         -------
