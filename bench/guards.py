@@ -26,7 +26,7 @@ def main() -> None:
         parts = None if "X" in z else (z["data"], z["indices"], z["indptr"])
         X = z["X"] if parts is None else sparse.csr_array(parts, tuple(z["shape"]))
         with collect_warnings() as said:
-            found = prepare(as_data(X), Settings(0), open_engine(), lambda step: None)
+            found = prepare(as_data(X), Settings(0), open_engine())
         table = X if parts is None else X.toarray()
         names = z["features"] if "features" in z else np.arange(X.shape[1])
         n_clocks = len(guards.find_clocks(table, names))

@@ -2,12 +2,13 @@
 
 Each cell is "false discovery rate / power". Ours and the naive Wilcoxon test get the same labels,
 made from the data; the two oracles get the true ones. The first table takes its labels from
-k-means, with no test before it, and the second from `discover`.
+k-means, with no test before it, and the second from `discover`. The third gives their cost.
 """
 
 import sys
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from scipy.cluster.vq import kmeans2
 from scipy.sparse.linalg import svds
 
 import hdclust_gpu as hd
-from bench.common import print_table
+from bench.accuracy import load
+from bench.common import best_times, print_table
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.pipeline.data import MethodResult, as_data
 from hdclust_gpu.pipeline.markers import find_markers
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.settings import Settings
 
+BATCHED = "starmap", "worm_embryo", "pbmc_3_chemistries", "villani", "kolodziejczyk", "stem_cells"
 N_STRONG, N_WEAK = 15, 25
 
 
@@ -108,8 +111,7 @@ def rates(case: Case, n_runs: int, *, whole: bool = False) -> dict[str, np.ndarr
     engine, found = open_engine("cpu", 1, False), {}
     for seed in range(n_runs):
         X, groups, shifts = simulate(case, seed)
-        data = as_data(X)
-        data = prepare(data, Settings(seed), engine, data.steps.append)
+        data = prepare(as_data(X), Settings(seed), engine)
         values, shifts = engine.dense(data.matrix, "Ranking"), shifts[data.kept]
         if whole:
             result = hd.discover(X, random_state=seed, n_jobs=1)
@@ -138,9 +140,21 @@ def rows(n_runs: int, whole: bool) -> Iterator[list[str]]:
         yield [case.name, *cells, f"{error:.3f}", f"{means[0][1] / best:.2f}" if best else ""]
 
 
+def cost(name: str) -> list[str]:
+    """Time a whole run that adjusts, against a plain one less its markers."""
+    X, batches = (found := load(name)).X, found.batch
+    run, engine = partial(hd.discover, X, random_state=0, n_jobs=1), open_engine("cpu", 1, False)
+    result, data = run(), prepare(as_data(X), Settings(0), engine)
+    markers = partial(find_markers, data, MethodResult(result.labels, result.subclusters), engine)
+    times = best_times(run, markers, partial(run, adjust_for=batches), repeats=2)
+    return [name, *(f"{each:.2f}" for each in (*times, times[2] / (times[0] - times[1])))]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hd.HdclustWarning)
     header = ["Data", "Ours", "Naive Wilcoxon", "Oracle Wilcoxon", "Oracle F"]
     header += ["Standard error of our rate", "Our power / best oracle's"]
     for whole in (False, True):
         print_table(header, rows(int(sys.argv[1]) if sys.argv[1:] else 50, whole))
+    header = ["Data", "Run (s)", "Its markers (s)", "Adjusted run (s)", "Adjusted / bare run"]
+    print_table(header, map(cost, BATCHED))

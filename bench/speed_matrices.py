@@ -36,7 +36,7 @@ def ratios() -> Iterator[Ratio]:
 
     def preprocess() -> None:
         with warnings.catch_warnings(action="ignore"):  # The cells are repeated.
-            matrix = prepare(as_data(X), Settings(0), engine, str).matrix
+            matrix = prepare(as_data(X), Settings(0), engine).matrix
         group_moments(matrix, None, engine)
 
     yield Ratio(

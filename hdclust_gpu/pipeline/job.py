@@ -109,7 +109,7 @@ def engine_for(data: Data, settings: Settings, engine: Engine) -> Engine:
 def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, MethodResult]:
     """Prepare the values and run the method on them."""
     _check_size(data.matrix.shape[0], settings.n_clusters)
-    data = prepare(data, settings, engine, data.say)
+    data = prepare(data, settings, engine)
     data.matrix.feature_names = data.shown_names
     method = settings.chosen
     if not method.tests and settings.alpha != DEFAULT_ALPHA:

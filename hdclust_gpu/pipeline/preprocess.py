@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -138,12 +138,10 @@ def _medians(backend: Backend, block: FeatureBlock) -> np.ndarray:
 
 
 class _Preparation:
-    def __init__(
-        self, subject: Data, settings: Settings, engine: Engine, say: Callable[[str], None]
-    ) -> None:
-        self.subject, self.settings, self.engine, self.say = subject, settings, engine, say
-        self.n_samples = subject.matrix.shape[0]
-        reasons = [subject.left_out.get(name, "") for name in subject.feature_names]
+    def __init__(self, data: Data, settings: Settings, engine: Engine) -> None:
+        self.data, self.settings, self.engine, self.say = data, settings, engine, data.say
+        self.n_samples = data.matrix.shape[0]
+        reasons = [data.left_out.get(name, "") for name in data.feature_names]
         self.reasons = np.array(reasons, dtype=object)
         self.record: dict[str, Any] = {}
         self.nuisances: dict[str, np.ndarray] = {}
@@ -153,7 +151,7 @@ class _Preparation:
         return np.flatnonzero(self.reasons == "")
 
     def kept_matrix(self) -> Matrix:
-        kept, matrix = self.kept, self.subject.matrix
+        kept, matrix = self.kept, self.data.matrix
         if not len(kept):
             causes = ", ".join(sorted(set(self.reasons)))
             raise InputError(
@@ -171,14 +169,12 @@ class _Preparation:
             self.say(f"Left out {count(mask.sum(), 'feature')}: {reason}.")
 
     def run(self) -> Data:
-        subject = self.subject
-        survey = survey_values(
-            subject.matrix, self.engine, allow_missing=self.settings.fill_missing
-        )
+        data = self.data
+        survey = survey_values(data.matrix, self.engine, allow_missing=self.settings.fill_missing)
         glimpse = Glimpse.of(self.kept_matrix(), self.engine)
-        cytometry = subject.dataset is not None and subject.dataset.cofactor is not None
+        cytometry = data.dataset is not None and data.dataset.cofactor is not None
         if not cytometry:
-            glimpse.warn_of_strays(subject.sample_names, subject.feature_names[self.kept])
+            glimpse.warn_of_strays(data.sample_names, data.feature_names[self.kept])
         kind = self.choose_transform(survey.take(self.kept), glimpse, cytometry)
         if survey.n_missing[self.kept].any():
             n_missing = _summarize(self.kept_matrix(), self.engine).n_missing
@@ -224,7 +220,7 @@ class _Preparation:
         record = {"kind": kind, **self.record}
         counts = filled if kind == "log-counts" else None
         return replace(
-            subject,
+            data,
             matrix=matrix,
             counts=counts,
             kept=self.kept,
@@ -255,7 +251,7 @@ class _Preparation:
             )
 
     def choose_transform(self, survey: Survey, glimpse: Glimpse, cytometry: bool) -> str:
-        matrix, asked, dataset = self.kept_matrix(), self.settings.transform, self.subject.dataset
+        matrix, asked, dataset = self.kept_matrix(), self.settings.transform, self.data.dataset
         done = dataset.transformed if dataset is not None and cytometry else survey.look_logged
         if asked == "log-counts" and survey.n_negative.any():
             raise InputError(
@@ -328,15 +324,15 @@ class _Preparation:
         return target / np.where(totals > 0, totals, target)
 
     def cofactors(self) -> np.ndarray:
-        subject, given = self.subject, self.settings.cofactor
-        customary = getattr(subject.dataset, "cofactor", None) or _DEFAULT_COFACTOR
+        data, given = self.data, self.settings.cofactor
+        customary = getattr(data.dataset, "cofactor", None) or _DEFAULT_COFACTOR
         by_name = dict(given) if isinstance(given, Mapping) else {"*": given or customary}
         default = float(by_name.pop("*", customary))
         cofactors = np.full(len(self.reasons), default)
         for name, cofactor in by_name.items():
-            named = (subject.feature_names == name) | (subject.symbols == name)
+            named = (data.feature_names == name) | (data.symbols == name)
             if not named.any():
-                examples = ", ".join(subject.feature_names[self.kept[:8]])
+                examples = ", ".join(data.feature_names[self.kept[:8]])
                 raise InputError(f"A cofactor is given for {name!r}, which is none of {examples}.")
             cofactors[named] = cofactor
         self.record["cofactors"] = {"*": default, **by_name}
@@ -345,6 +341,6 @@ class _Preparation:
         return cofactors[self.kept]
 
 
-def prepare(subject: Data, settings: Settings, engine: Engine, say: Callable[[str], None]) -> Data:
-    """Make the values ready to cluster, telling `say` of each step."""
-    return _Preparation(subject, settings, engine, say).run()
+def prepare(data: Data, settings: Settings, engine: Engine) -> Data:
+    """Make the values ready to cluster, and say each step."""
+    return _Preparation(data, settings, engine).run()

@@ -18,7 +18,7 @@ PROFILE = RNG.normal(8, 2, 100) + RNG.normal(0, 0.3, (12, 100))
 
 
 def prepared(X):
-    return prepare(as_data(X), Settings(0), open_engine(), lambda step: None)
+    return prepare(as_data(X), Settings(0), open_engine())
 
 
 @pytest.mark.parametrize(

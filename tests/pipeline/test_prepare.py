@@ -16,9 +16,9 @@ INTENSITIES = RNG.lognormal(4, 2, (30, 250)) - 1
 
 
 def prepared(X, **settings):
-    steps, engine = [], open_engine()
-    found = prepare(as_data(X), Settings(0, **settings), engine, steps.append)
-    return found, engine.dense(found.matrix, "A test"), " ".join(steps)
+    engine = open_engine()
+    found = prepare(as_data(X), Settings(0, **settings), engine)
+    return found, engine.dense(found.matrix, "A test"), " ".join(found.steps)
 
 
 @pytest.mark.parametrize("fits", [True, False])
