@@ -83,7 +83,7 @@ def test_discover_on_data_larger_than_the_device(ledger, name):
     assert_array_equal(found.labels, on_cpu(name).labels)
 
 
-@pytest.mark.parametrize(("name", "form"), [("auto", "device"), ("isspc", "host")])
+@pytest.mark.parametrize(("name", "form"), [("auto", "device"), ("cosci", "host")])
 def test_workers_of_a_cluster_use_their_gpu(gpu, monkeypatch, name, form):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(type(gpu), "batch_values", lambda self: 1500)  # Several tasks to a map.
