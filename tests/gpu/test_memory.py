@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import hdclust_gpu as hd
+from hdclust_gpu.backend.cuda import backend, open_gpu
 from hdclust_gpu.backend.cuda.backend import CudaBackend
+from hdclust_gpu.backend.kernels.two_means import two_means
 
 X = np.random.default_rng(0).normal(size=(64, 30))
 SCORERS = {
@@ -90,3 +92,19 @@ def test_ifpca_on_200000_features_stays_under_a_gigabyte(ledger):
     assert_array_equal(model.labels_, classes)
     assert ledger.refusals == 0
     assert ledger.cuml_fits == ["KMeans"]
+
+
+def test_a_large_device_gets_enough_blocks(fake_cupy, monkeypatch):
+    """An A100 runs 216 large blocks at once."""
+    monkeypatch.setattr(backend, "memory_limit", lambda: 2**36)
+    gpu, grids = open_gpu(), {}
+    assert gpu.batch_values() // 10**6 >= 216  # Features of a million samples, or replicates.
+    fake_cupy.RawKernel.run = staticmethod(lambda run: grids.update({run.name: run.n_blocks}))
+    two_means(fake_cupy.zeros((54, 8, 8), np.float32), True)
+    assert grids["two_means"] == 216
+
+
+@pytest.mark.parametrize("weight", [0, 0.25])
+def test_no_eigenvalue_problem_of_sigclust_can_fail_unseen(ledger, weight):
+    hd.sigclust(X[:12], n_sim=3, weight=weight, backend="gpu")
+    assert ledger.unguarded_solves == 0
