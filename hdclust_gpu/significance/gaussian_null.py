@@ -20,7 +20,7 @@ _INDEX_ROUNDING = 1e-6  # Replicates are float32; one this close to the data cou
 
 def simulation_seconds(n_samples: int, n_features: int, n_sim: int) -> float:
     """Return roughly what replicates take on one core, by which "auto" decides on a GPU."""
-    return 5e-9 * n_samples * min(n_features, 1.5 * n_samples) * n_sim
+    return 7e-9 * n_samples * min(n_features, 1.5 * n_samples) * n_sim
 
 
 def guarded_floor(
