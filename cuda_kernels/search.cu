@@ -9,6 +9,7 @@
 #define N_CRITERIA 2
 #define MIN_SIZE 5
 #define MAX_LEVERAGE 0.95
+#define MAX_STARTS 8
 #define BINS 96
 #define MAX_STEPS 8
 
@@ -78,8 +79,8 @@ __device__ double coarse_cut(const Climb& c) {
 
 // Climb from a row of the basis, or from a far sample. Return the cost reached.
 __device__ double climb(const Climb& c, long long start, const long long* order) {
-    const long long step = start - c.rank;
-    const double share = (double)step / (c.rank + 2);
+    const long long count = c.rank < MAX_STARTS ? c.rank : MAX_STARTS, step = start - count;
+    const double share = (double)step / (count + 2);
     __syncthreads();  // The climb before this one has been read.
     for (long long row = threadIdx.x; row < c.rank; row += blockDim.x)
         c.direction[row] =
@@ -115,7 +116,8 @@ try_climbs(const float* rows, long long n, const long long* firsts, const long l
 
     for (long long item = blockIdx.x; item < edges[n_bases]; item += gridDim.x) {
         const long long s = count_below(edges, n_bases, item, true) - 1;
-        const long long n_starts = 2 * ranks[s] + 2, criterion = (item - edges[s]) / n_starts;
+        const long long n_starts = (edges[s + 1] - edges[s]) / N_CRITERIA;
+        const long long criterion = (item - edges[s]) / n_starts;
         const Climb c = {rows + firsts[s] * n, ranks[s], n, prices + criterion * (n + 1),
                          memory, memory + n, memory + 2 * n};
         const double cost = climb(c, (item - edges[s]) % n_starts, order + s * n);

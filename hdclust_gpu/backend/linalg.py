@@ -19,8 +19,9 @@ from hdclust_gpu.backend.streams import stream
 
 _DIRECT_ORDER = 1200  # Above this, a few dozen products cost less than a full decomposition.
 _MAX_PASSES = 60
-_KRYLOV_ORDER = 256  # Up to here, an exact decomposition is as quick.
-_KRYLOV_WIDTH, _KRYLOV_DEPTH = 16, 7  # Enough for a component 15% above the edge of the noise.
+#: Up to these orders, an exact decomposition is as quick, and then one product of all with all.
+_KRYLOV_ORDER, _GRAM_ORDER = 160, 600
+_KRYLOV_WIDTH, _KRYLOV_DEPTH = 16, 6  # Enough for a component 15% above the edge of the noise.
 _LABEL = "Principal components"
 
 
@@ -260,31 +261,36 @@ def _orthonormal(backend: Backend, rows: Array) -> Array:
     return (vectors * (real / backend.xp.sqrt(backend.xp.where(real, squares, 1.0)))).T @ rows
 
 
-def leading_axes(backend: Backend, values: Array, count: int) -> Array:
-    """Return up to `count` principal axes of a centred float32 array, as unit rows.
+def _krylov_vectors(backend: Backend, product: Callable, order: int, count: int) -> Array:
+    """Return leading eigenvectors, as rows, of the matrix by which `product` multiplies rows.
 
-    A large array gets them from a block Krylov space (Musco and Musco 2015). That is exact to
-    several digits for components that stand out, and mixes those that nearly tie.
+    They come from a block Krylov space (Musco and Musco 2015). That is exact to several digits
+    for eigenvalues that stand out, and mixes those that nearly tie.
     """
-    xp, count = backend.xp, min(count, *values.shape)
-    if min(values.shape) <= _KRYLOV_ORDER:
-        doubles = values.astype(np.float64)
-        if len(values) > values.shape[1]:
-            axes = backend.leading_eigenvectors(doubles.T @ doubles, count)[1].T
-        else:
-            axes = backend.leading_eigenvectors(doubles @ doubles.T, count)[1].T @ doubles
+    xp, width = backend.xp, max(_KRYLOV_WIDTH, count // 2)
+    space, images = xp.zeros((0, order)), []
+    rows = product(backend.asarray(stream(0).standard_normal((width, order)), np.float32))
+    for _ in range(_KRYLOV_DEPTH):
+        for _ in range(2):  # Once leaves too much rounding error, where the rank is low.
+            rows = _orthonormal(backend, rows - rows @ space.T @ space)
+        space, rows = xp.concatenate([space, rows]), product(rows.astype(np.float32))
+        images.append(rows)
+    small = xp.concatenate(images) @ space.T
+    return backend.eigh((small + small.T) / 2)[1][:, ::-1][:, :count].T @ space
+
+
+def leading_axes(backend: Backend, values: Array, count: int) -> Array:
+    """Return up to `count` principal axes of a centred float32 array, as unit rows."""
+    xp, count, tall = backend.xp, min(count, *values.shape), len(values) > values.shape[1]
+    short = values.T if tall else values
+    if len(short) <= _KRYLOV_ORDER:
+        doubles = short.astype(np.float64)
+        axes = backend.eigh(doubles @ doubles.T)[1][:, ::-1][:, :count].T
+    elif len(short) <= _GRAM_ORDER:
+        gram = short @ short.T
+        axes = _krylov_vectors(backend, lambda rows: rows @ gram, len(short), count)
     else:
-        width = max(_KRYLOV_WIDTH, count // 2)
-        space, scores = xp.zeros((0, values.shape[1])), []
-        # A start among the samples turns with the features, and is one step ahead.
-        block = backend.asarray(stream(0).standard_normal((width, len(values))), np.float32)
-        for _ in range(_KRYLOV_DEPTH):
-            rows = (block @ values).astype(np.float64)
-            for _ in range(2):  # Once leaves too much rounding error, where the rank is low.
-                rows = _orthonormal(backend, rows - rows @ space.T @ space)
-            space, block = xp.concatenate([space, rows]), rows.astype(np.float32) @ values.T
-            scores.append(block)
-        stacked = xp.concatenate(scores).astype(np.float64)
-        axes = backend.leading_eigenvectors(stacked @ stacked.T, count)[1].T @ space
+        axes = _krylov_vectors(backend, lambda rows: rows @ short @ short.T, len(short), count)
+    axes = axes if tall else (axes.astype(np.float32) @ values).astype(np.float64)
     lengths = xp.linalg.norm(axes, axis=1, keepdims=True)
     return axes / xp.where(lengths > 1e-6 * lengths[0], lengths, np.inf)

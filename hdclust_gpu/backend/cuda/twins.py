@@ -29,6 +29,7 @@ _DRAW_THREADS = 256
 _THREADS = 128
 #: BINS of search.cu, each of which has a thread.
 _CLIMB_BINS = 96
+_CLIMB_STARTS = 8  # MAX_STARTS of search.cu.
 #: Blocks that a sum over rows is cut into: a few for each multiprocessor of a large GPU.
 _SUMMING_BLOCKS = 1024
 #: A device cannot scatter without atomics, so a transposed product reads the transposed block.
@@ -289,8 +290,9 @@ def search_bases(prices: Array, bases: list[Array]) -> tuple[Array, Array]:
         ranks.cumsum() - ranks,
         ranks.max(),
     )
-    # A start from each row and two more far samples than rows. One row needs no search.
-    edges = np.append(0, np.where(ranks > 1, n_criteria * (2 * ranks + 2), 0).cumsum())
+    # A start from each of the first rows, and two more far samples. One row needs no search.
+    n_starts = 2 * np.minimum(ranks, _CLIMB_STARTS) + 2
+    edges = np.append(0, np.where(ranks > 1, n_criteria * n_starts, 0).cumsum())
     table = [upload(column, np.int64) for column in (firsts, ranks, edges)]
     running = cupy.concatenate([cupy.zeros((1, n)), rows * rows]).cumsum(axis=0)
     leverage = running[table[0] + table[1]] - running[table[0]]

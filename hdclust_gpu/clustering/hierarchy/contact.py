@@ -32,7 +32,7 @@ _VALLEY = 3.0  # The evidence for a p-value of 0.05.
 #: The separation below which the lack of a valley counts. A flat stretch that is cut at its
 #: thinnest gives 3.3, give or take 0.3.
 _CONNECTED = 3.9
-_APART = 5.0  # In the coordinates of all samples; such a pair needs no closer look.
+_APART = 4.5  # In the coordinates of all samples; such a pair needs no closer look.
 #: Two groups lie along a path if they vary this many times more from one to the other than in any
 #: third direction across; it may bend in two. Two round groups with a valley give about 5.
 _THIN = 7.0
@@ -127,6 +127,8 @@ def _touching(
     for first, second in np.argwhere(np.triu(edges | edges.T, 1)).tolist():
         both = points[np.concatenate([drawn[first], drawn[second]])]
         side = np.arange(len(both)) >= len(drawn[first])
+        if separation(both @ (both[side].mean(axis=0) - both[~side].mean(axis=0)), side) > _DEEP:
+            continue
         stretches = _at_contact(backend, both, side, _SHORT)
         if any(separation(discriminant(*near), near[1]) < _APART for near in stretches):
             pairs.add((first, second))

@@ -223,7 +223,7 @@ def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
         together = move_together(backend, group, views)
         tests = [
             split,
-            *([against_gaussian(backend, views, batches, cutoff, seed)] if together else []),
+            *([against_gaussian(views, batches, cutoff, seed)] if together else []),
         ]
         return tuple(Round(_packed(tests), np.empty(0, np.int64), nodes))
 

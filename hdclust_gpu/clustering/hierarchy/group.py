@@ -190,7 +190,10 @@ def squared_lengths(backend: Backend, values: Array) -> np.ndarray:
 def _group(backend: Backend, excerpt: Excerpt, rows: np.ndarray) -> Group:
     values = backend.asarray(excerpt.values, np.float32)
     values = values if len(rows) == len(values) else values[backend.asarray(rows, np.int64)]
-    ordered = values.T.copy()
+    ordered = backend.xp.empty(values.shape[::-1], np.float32)
+    step = max(64, backend.batch_values() // values.shape[1])  # A strip stays in the cache.
+    for top in range(0, len(rows), step):
+        ordered[:, top : top + step] = values[top : top + step].T
     ordered.sort(axis=1)
     copies, steps = backend.to_host(find_ties(ordered)).T
     del ordered

@@ -1,14 +1,17 @@
 """Two tests against one Gaussian with any covariance, by repeating the search on rotations."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from hdclust_gpu.backend import Backend, stream
+from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.group import Group
-from hdclust_gpu.clustering.hierarchy.trial import judged
+from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge, ranks, search
+from hdclust_gpu.clustering.hierarchy.trial import best_merits
 from hdclust_gpu.clustering.hierarchy.views import (
     SAMPLES_PER_COMPONENT,
     View,
@@ -16,53 +19,25 @@ from hdclust_gpu.clustering.hierarchy.views import (
     ks_views,
     view_of,
 )
-from hdclust_gpu.findings import Split
+from hdclust_gpu.findings import Split, Verdict
 from hdclust_gpu.significance.rotation import (
     random_frame,
     simulate_until_decided,
     standardise,
     tail_pvalues,
 )
+from hdclust_gpu.tables import read_table
 
-#: Samples and components that are compared with a Gaussian: plenty for parts that matter.
-_TESTED, _RANK = 300, 8
 _LEAST_SPREAD = 0.5  # Added to the standard deviation of a gain, lest a steady one win by luck.
+_read_table = cache(read_table)
 
 
-def _at_once(backend: Backend, n_values: int) -> int:
-    """Return how many replicates of so many values to search together; each needs a few copies."""
-    return max(1, backend.batch_values() // (8 * n_values))
-
-
-def _test(
-    simulate: Callable[[range], list[np.ndarray]],
-    step: int,
-    leads: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    factor: int,
-    cutoff: float,
+def _split(
+    test: str, pvalue: float, least: float, cutoff: float, lead: float, null: np.ndarray
 ) -> Split:
-    """Simulate until decided, `step` replicates at a time.
-
-    `leads` turns replicates into the data's statistic and theirs.
-    """
-
-    def pvalue_of(replicates: np.ndarray) -> float:
-        lead, null = leads(replicates)
-        return min(1.0, factor * float(tail_pvalues(np.array([lead]), null)[0]))
-
-    replicates = simulate_until_decided(
-        lambda numbers: np.concatenate(
-            [simulate(numbers[start : start + step]) for start in range(0, len(numbers), step)]
-        ),
-        lambda replicates: (pvalue_of(replicates) / factor, cutoff / factor),
-    )
-    (lead, null), pvalue = leads(replicates), pvalue_of(replicates)
-    return Split(
-        *(-1, (), (), (0, 0), "significant" if pvalue <= cutoff else "not significant"),
-        *("rotation test", -float(lead), pvalue, cutoff),
-        null_distribution=-null,
-        details={"least_pvalue": min(cutoff, factor / (1 + len(null)))},
-    )
+    verdict: Verdict = "significant" if pvalue <= cutoff else "not significant"
+    split = Split(-1, (), (), (0, 0), verdict, test, -float(lead), pvalue, cutoff)
+    return replace(split, null_distribution=-null, details={"least_pvalue": min(cutoff, least)})
 
 
 def confirm_valley(
@@ -87,13 +62,17 @@ def confirm_valley(
         values = backend.asarray(turn.T, np.float32) @ pool
         return views + ks_views(backend, values, np.arange(pool.shape[1]))
 
-    found = _test(
-        lambda numbers: [merits.max() for merits, _ in judged(list(map(rotated, numbers)))],
-        _at_once(backend, n * sum(map(len, bases))),
-        lambda merits: (merit, merits),
-        1,
-        split.cutoff,
-    )
+    def simulate(numbers: range) -> np.ndarray:
+        # Each replicate needs a few copies of its bases.
+        step = max(1, backend.batch_values() // (8 * n * sum(map(len, bases))))
+        parts = (numbers[start : start + step] for start in range(0, len(numbers), step))
+        return np.concatenate([best_merits(list(map(rotated, part))) for part in parts])
+
+    def pvalue_of(null: np.ndarray) -> float:
+        return float(tail_pvalues(np.array([merit]), null)[0])
+
+    null = simulate_until_decided(simulate, lambda null: (pvalue_of(null), split.cutoff))
+    found = _split("rotation test", pvalue_of(null), 1 / (1 + len(null)), split.cutoff, merit, null)
     return replace(
         split,
         verdict=found.verdict,
@@ -105,34 +84,32 @@ def confirm_valley(
     )
 
 
-def against_gaussian(
-    backend: Backend, views: list[View], batches: np.ndarray, cutoff: float, seed: int
-) -> Split:
+def gains_of(basis: np.ndarray, counts: Iterable[int]) -> np.ndarray:
+    """Return how much better two Gaussians fit than one, in so many rows and by each criterion."""
+    prices = cut_prices(basis.shape[1])
+    scores = np.concatenate([search(basis[:count], prices)[1] for count in counts])
+    return judge(scores, prices)[2].reshape(-1, N_CRITERIA)
+
+
+def against_gaussian(views: list[View], batches: np.ndarray, cutoff: float, seed: int) -> Split:
     """Test whether two Gaussians fit some direction of the `views` better than chance allows.
 
     Each batch is centred first. Orthonormal components of a Gaussian are a random frame whatever
-    the view, so all views share one set of replicates.
+    the view and the covariance, so their replicates come from a table.
     """
-    some = stream(seed).permutation(len(batches))[:_TESTED]
-    n, own = len(some), batches[some]
-    gains: list[np.ndarray] = []
-    rank = max(1, min(_RANK, n // SAMPLES_PER_COMPONENT))
+    table = _read_table("rotation")
+    place = np.searchsorted(table["sizes"], len(batches), side="right") - 1
+    some, tests = stream(seed).permutation(len(batches))[: table["sizes"][place]], []
+    rank = min(table["gains"].shape[2], len(some) // SAMPLES_PER_COMPONENT)
     for view in views:
-        points = backend.to_host(view.points_of(some))
-        reduced = view_of(backend.asarray(points - means_of(points, own)[own]), rank)
-        if not gains:
-            rank, first = len(reduced.sizes), reduced
-        if len(reduced.sizes) == rank:
-            gains.append(judged([[reduced]])[0][1])
-
-    def simulate(numbers: range) -> list[np.ndarray]:
-        frames = np.array([random_frame(n, rank, stream(seed, number)) for number in numbers])
-        sets = [[replace(first, near_basis=frame)] for frame in backend.asarray(frames)]
-        return [found[1] for found in judged(sets)]
-
-    def leads(replicates: np.ndarray) -> tuple[float, np.ndarray]:
-        lead, null = standardise(np.array(gains), replicates, _LEAST_SPREAD)
-        return lead.max(), null.max(axis=1)
-
-    found = _test(simulate, _at_once(backend, n * rank), leads, len(gains), cutoff)
-    return replace(found, test="rotation test against one Gaussian", n_tested=n)
+        points, own = to_host(view.points_of(some)), batches[some]
+        basis = view_of(points - means_of(points, own)[own], rank).basis
+        counts = np.array(ranks(len(basis)))
+        replicates = table["gains"][place][:, counts - 1].astype(float)
+        leads, null = standardise(gains_of(basis, counts), replicates, _LEAST_SPREAD)
+        lead, null = leads.max(), null.max(axis=(1, 2))
+        tests.append((float(tail_pvalues(np.array([lead]), null)[0]), lead, null))
+    pvalue, lead, null = min(tests, key=lambda test: test[0])
+    pvalues = min(1.0, len(views) * pvalue), len(views) / (1 + len(null))
+    found = _split("rotation test against one Gaussian", *pvalues, cutoff, lead, null)
+    return replace(found, n_tested=len(some))

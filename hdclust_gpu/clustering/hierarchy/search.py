@@ -13,6 +13,9 @@ N_CRITERIA = 2
 #: A sample that alone fixes a component cannot be predicted from the others.
 MAX_LEVERAGE = 0.95
 
+#: Climbs start from up to so many components, and as many samples. Later ones seldom win.
+MAX_STARTS = 8
+
 _BINS = 96
 _MAX_STEPS = 8
 
@@ -151,16 +154,17 @@ def ranks(n_components: int) -> list[int]:
 def search(basis: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each criterion, a direction in `basis` and the samples' scores along it.
 
-    The rows of `basis` are centred and orthonormal. The climbs start from each row, and
+    The rows of `basis` are centred and orthonormal. The climbs start from the first rows, and
     towards samples from the farthest inwards, each of which points at its own group.
     """
     rank, n = basis.shape
     if rank == 1:
         return np.ones((N_CRITERIA, 1)), basis.repeat(N_CRITERIA, axis=0)
-    leverage, steps = np.einsum("ij,ij->j", basis, basis), np.arange(rank + 2)
+    count = min(rank, MAX_STARTS)
+    leverage, steps = np.einsum("ij,ij->j", basis, basis), np.arange(count + 2)
     places = steps + (0.6 * n * (steps / len(steps)) ** 2).astype(int)
     far = np.argsort(-leverage, kind="stable")[places]
-    starts = np.concatenate([np.eye(rank), basis.T[far]])
+    starts = np.concatenate([np.eye(count, rank), basis.T[far]])
     directions, scores = np.zeros((len(prices), rank)), np.zeros((len(prices), n))
     _best_climbs(basis.astype(np.float32, order="C"), starts, leverage, prices, directions, scores)
     return directions, scores

@@ -174,17 +174,14 @@ def best_cut(
     return Cut(view, rank, row, side, pvalue, strength, lead, apart)
 
 
-def judged(sets: list[list[View]]) -> list[np.ndarray]:
-    """Search sets of views of values without ties, all at once.
-
-    Return two rows for each set: its candidates' merits, and their gains.
-    """
+def best_merits(sets: list[list[View]]) -> np.ndarray:
+    """Search sets of views of values without ties, all at once; return each one's best merit."""
     owners = {view: number for number, views in enumerate(sets) for view in views}
     first = sets[0][0].near_basis
     prices = array_module(first).asarray(cut_prices(first.shape[1]))
     origins, scores, factors, _ = _candidates(
         list(owners), np.empty(0), partial(search_bases, prices), 1
     )
-    evidence, _, gains = to_host(judge(scores, prices))
-    ends = np.bincount([owners[view] for view, _ in origins]).cumsum()
-    return np.split(np.array([evidence - np.log(factors), gains]), ends[:-1], axis=1)
+    merits = to_host(judge(scores, prices)[0]) - np.log(factors)
+    starts = np.unique([owners[view] for view, _ in origins], return_index=True)[1]
+    return np.maximum.reduceat(merits, starts)
