@@ -44,24 +44,6 @@ def tail_pvalues(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
     return reached / (1 + len(null))
 
 
-def standardise(
-    observed: np.ndarray, replicates: np.ndarray, least_spread: float | np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the z-score of each candidate in the data, and in each row of `replicates`.
-
-    A freer search scores higher by chance, so a candidate is set against its own replicates.
-    The data have no part in that yardstick, and so no replicate has a part in its own.
-    `least_spread` is added to each standard deviation, lest a steady candidate win by luck.
-    """
-    count, mean = len(replicates), replicates.mean(axis=0)
-    centred = replicates - mean
-    squares = (centred**2).sum(axis=0)
-    apart = centred * count / (count - 1)
-    others = np.sqrt(np.maximum(squares - centred * apart, 0.0) / (count - 2))
-    spread = np.sqrt(squares / (count - 1))
-    return (observed - mean) / (spread + least_spread), apart / (others + least_spread)
-
-
 def simulate_until_decided(
     simulate: Callable[[range], np.ndarray],
     closest_call: Callable[[np.ndarray], tuple[float, float]],

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hdclust_gpu.backend import as_matrix, open_engine, stream
+from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.kernels.neighbours import count_shared, nearest
 from hdclust_gpu.backend.linalg import leading_axes
 from hdclust_gpu.clustering.hierarchy.assign import reassign
@@ -18,7 +18,6 @@ from hdclust_gpu.datasets import make_noise, make_planted
 from hdclust_gpu.significance.rotation import random_frame
 from hdclust_gpu.tables import read_table
 from tests.naive import valley as naive
-from tools.make_rotation_table import SEED
 
 ENGINE = open_engine("cpu", 1, False)
 
@@ -104,20 +103,18 @@ def test_the_weights_of_a_view_give_its_components_from_the_matrix(batches):
 
 
 def test_the_test_against_a_gaussian_holds_its_level_with_factors():
-    sets = (make_noise("factors", 25, 40, random_state=seed) for seed in range(100))
-    tests = [
-        against_gaussian(opened(X)[3][:3], np.zeros(25, int), 0.05, n) for n, X in enumerate(sets)
-    ]
-    pvalues = np.array([test.pvalue for test in tests])
-    assert (pvalues <= 0.1).mean() <= 0.1
-    assert (pvalues <= 0.5).mean() <= 0.5
+    sets = (opened(make_noise("factors", 25, 40, random_state=seed))[3][:3] for seed in range(400))
+    pvalues = [against_gaussian(views, np.zeros(25, int), 0.05, 0).pvalue for views in sets]
+    for level in (0.05, 0.1, 0.5):
+        assert np.mean(np.array(pvalues) <= level) <= level
 
 
 def test_the_table_of_rotations_is_that_of_this_search():
-    table = read_table("rotation")
-    for number, stored in enumerate(table["gains"][-1, :20]):
-        frame = random_frame(300, 8, stream(SEED, 300, number))
-        assert gains_of(frame, range(1, 9)) == pytest.approx(stored, rel=0.01)
+    table, rng = read_table("rotation"), np.random.default_rng(0)
+    gains = [gains_of(random_frame(100, 8, rng), range(1, 9)) for _ in range(200)]
+    place = table["sizes"] == 100
+    errors = (np.mean(gains, axis=0) - table["means"][place]) / np.std(gains, axis=0) * 200**0.5
+    assert np.abs(errors).max() < 3.5
 
 
 def test_a_valley_between_batches_is_none_within_them():

@@ -4,7 +4,6 @@ import pytest
 from hdclust_gpu.significance.rotation import (
     random_frame,
     simulate_until_decided,
-    standardise,
     tail_pvalues,
 )
 
@@ -30,16 +29,6 @@ def test_fitted_tails_hold_their_level(law):
     pvalues = np.array([tail_pvalues(draw(size=200), draw(size=19)) for _ in range(1500)])
     for level in (0.03, 0.005, 0.001):
         assert (pvalues <= level).mean() <= 1.15 * level
-
-
-def test_each_replicate_is_standardised_by_the_others():
-    replicates = np.random.default_rng(0).normal(size=(7, 3))
-    null = standardise(np.zeros(3), replicates, 0.5)[1]
-    for row in range(7):
-        others = np.delete(replicates, row, axis=0)
-        expected = (replicates[row] - others.mean(axis=0)) / (others.std(axis=0, ddof=1) + 0.5)
-        assert null[row] == pytest.approx(expected)
-        assert standardise(replicates[row], others, 0.5)[0] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("pvalue", "count"), [(1e-6, 19), (0.6, 19), (0.015, 79), (0.05, 319)])

@@ -23,12 +23,10 @@ from hdclust_gpu.findings import Split, Verdict
 from hdclust_gpu.significance.rotation import (
     random_frame,
     simulate_until_decided,
-    standardise,
     tail_pvalues,
 )
 from hdclust_gpu.tables import read_table
 
-_LEAST_SPREAD = 0.5  # Added to the standard deviation of a gain, lest a steady one win by luck.
 _read_table = cache(read_table)
 
 
@@ -100,14 +98,14 @@ def against_gaussian(views: list[View], batches: np.ndarray, cutoff: float, seed
     table = _read_table("rotation")
     place = np.searchsorted(table["sizes"], len(batches), side="right") - 1
     some, tests = stream(seed).permutation(len(batches))[: table["sizes"][place]], []
-    rank = min(table["gains"].shape[2], len(some) // SAMPLES_PER_COMPONENT)
+    rank = min(table["leads"].shape[1], len(some) // SAMPLES_PER_COMPONENT)
     for view in views:
         points, own = to_host(view.points_of(some)), batches[some]
         basis = view_of(points - means_of(points, own)[own], rank).basis
         counts = np.array(ranks(len(basis)))
-        replicates = table["gains"][place][:, counts - 1].astype(float)
-        leads, null = standardise(gains_of(basis, counts), replicates, _LEAST_SPREAD)
-        lead, null = leads.max(), null.max(axis=(1, 2))
+        means, spreads = (table[name][place, counts - 1] for name in ("means", "spreads"))
+        lead = ((gains_of(basis, counts) - means) / spreads).max()
+        null = table["leads"][place, len(basis) - 1].astype(float)
         tests.append((float(tail_pvalues(np.array([lead]), null)[0]), lead, null))
     pvalue, lead, null = min(tests, key=lambda test: test[0])
     pvalues = min(1.0, len(views) * pvalue), len(views) / (1 + len(null))

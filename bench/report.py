@@ -1,4 +1,4 @@
-"""The neighbour map against scikit-learn's t-SNE, on one thread: python -m bench.speed_report.
+"""The neighbour map against scikit-learn's t-SNE, on one thread: python -m bench.report.
 
 Kept neighbours are the share of each point's 15 nearest that are so on the map too.
 """
