@@ -113,9 +113,9 @@ _IFPCA = "clustering.ifpca:IFPCAOptions"
 _COSCI = "screening.cosci:CosciOptions"
 _VALLEY = (
     "if a likelihood-ratio test against one mode was significant at {alpha:g} times the group's "
-    "share of the samples; a close call on all samples, if at most 600, also had to pass a rotation "
-    "test (Langsrud 2005). Large groups were tested on a random subsample. Groups that met without "
-    "a valley were joined, as were close variants with a faint one."
+    "share of the samples; a close call on all samples, if at most 600, also had to pass a "
+    "rotation test (Langsrud 2005). Large groups were tested on a random subsample. Groups that "
+    "met without a valley were joined, as were close variants with a faint one."
 )
 _SEARCH = (
     "Groups of samples were split by the software's own search, along the direction with the "

@@ -205,6 +205,14 @@ def test_types_without_a_match_in_other_batches_are_not_lined_up():
     assert adjusted_rand_score(types, find(logged(X), counts=True, batches=batches).labels) == 1
 
 
+@pytest.mark.parametrize("whitened", [False, True])
+def test_principal_components_as_an_embedding_still_give_subclusters(whitened):
+    X, classes = overlapping_classes()
+    vectors, sizes, _ = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    points = vectors[:, :3] if whitened else (vectors * sizes)[:, :20]
+    assert adjusted_rand_score(classes, find(X, embedding=points).subclusters) > 0.6
+
+
 def test_an_embedding_takes_the_place_of_the_matrix():
     points, classes = make_planted((40, 30), 10, 4, 5.0, random_state=0)
     found = find(make_noise("gaussian", 70, 50, random_state=0), embedding=points)

@@ -157,12 +157,16 @@ def _squared_gap(view: View, samples: np.ndarray, side: np.ndarray) -> float:
 
 
 class _Task(NamedTuple):
-    """An excerpt, its share of the level, and whether it stands for all samples."""
+    """An excerpt, its share of the level, and whether it stands for all samples.
+
+    Coordinates that are `embedded` need not move together: that was taken out in making them.
+    """
 
     excerpt: Excerpt
     cutoff: float
     seed: int
     is_root: bool
+    embedded: bool
 
 
 def _split_further(
@@ -202,7 +206,7 @@ def _with_assignment(found: Round, views: list[View], group: Group, excerpt: Exc
 
 
 def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
-    excerpt, cutoff, seed, is_root = task = _Task(*item)
+    excerpt, cutoff, seed, is_root, embedded = task = _Task(*item)
     rng, (group, steady, ranked) = stream(seed), open_group(backend, excerpt)
     n, batches, nodes = (
         len(group.rows),
@@ -220,7 +224,7 @@ def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
         split = confirm_valley(backend, group, steady, cut.merit, split, seed)
     views, nodes[group.rows] = [view for view in steady if view.name != SINGLE], cut.side
     if split.verdict != "significant":
-        together = move_together(backend, group, views)
+        together = embedded or move_together(backend, group, views)
         tests = [
             split,
             *([against_gaussian(views, batches, cutoff, seed)] if together else []),
@@ -308,6 +312,7 @@ def divide(data: Samples, engine: Engine, alpha: float, seed: int) -> Node:
             alpha * len(level[place].samples) / n_samples,
             resolve_seed(rng),
             level[place] is root,
+            data.embedded,
         )
 
     def is_open(node: Node) -> bool:

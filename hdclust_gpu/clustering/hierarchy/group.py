@@ -29,13 +29,15 @@ _TREND_BINS, _TREND_BIN_SIZE = 20, 50
 class Samples:
     """All samples of a run. `variable` says that variance marks the telling features, as in counts.
 
-    `batches` and `given`, the clusters of an audit, are codes from 0.
+    `batches` and `given`, the clusters of an audit, are codes from 0. `embedded` says that the
+    matrix holds coordinates that the user made from the features.
     """
 
     matrix: Matrix
     variable: bool
     batches: np.ndarray
     given: np.ndarray | None = None
+    embedded: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -25,13 +26,17 @@ def _samples(
     embedding: np.ndarray | None,
 ) -> Samples:
     if embedding is not None:
-        matrix, counts = as_matrix(embedding), False
+        # Turned at random, all coordinates have about the same spread, and standardising them
+        # leaves the distances as they are.
+        turn = np.linalg.qr(stream(0).standard_normal((embedding.shape[1],) * 2))[0]
+        matrix, counts = as_matrix((embedding - embedding.mean(axis=0, dtype=float)) @ turn), False
     height, width = matrix.shape
     # Logged counts are known by their zeros. A few hundred samples show those.
     if not counts and width > N_VARIABLE:
         some = matrix.subset(np.arange(0, height, 1 + 10 * height // N_LOADED))
         counts = group_moments(some, None, engine)[2].mean() < some.shape[0] / 2
-    return Samples(matrix, counts, np.zeros(height, np.int64) if batches is None else batches)
+    batches = np.zeros(height, np.int64) if batches is None else batches
+    return Samples(matrix, counts, batches, embedded=embedding is not None)
 
 
 @single_threaded_libraries()
@@ -67,6 +72,12 @@ def _build(
     halves, wholes = finer.halve_until(count, finest_labels, space.views[0])
     pieces = finer.make_pieces(space, votes(), halves, labels)
     return recorded(cut_at(count, root, clusters, pieces, parts[wholes]), [], data, space.views[1])
+
+
+def _run(data: Samples, engine: Engine, *settings: Any) -> Hierarchy:
+    return engine.wherever_it_fits(
+        lambda own: _build(data, own, *settings), "the search for clusters"
+    )
 
 
 def find_hierarchy(
@@ -108,10 +119,7 @@ def find_hierarchy(
             "Ask for fewer, or check that the matrix is the right way round (--samples)."
         )
     data = _samples(matrix, engine, counts, batches, embedding)
-    return engine.wherever_it_fits(
-        lambda own: _build(data, own, alpha, seed, n_clusters, subclusters),
-        "the search for clusters",
-    )
+    return _run(data, engine, alpha, seed, n_clusters, subclusters)
 
 
 def audit_hierarchy(
@@ -132,11 +140,11 @@ def audit_hierarchy(
     inside = np.flatnonzero(codes >= 0)
     data = replace(_samples(matrix, engine, counts, batches, embedding), given=codes)
     if len(inside) == len(codes):
-        return engine.wherever_it_fits(
-            lambda own: _build(data, own, alpha, seed, None, True), "the search for clusters"
-        )
-    data = Samples(data.matrix.subset(inside), data.variable, data.batches[inside], codes[inside])
-    found = _build(data, engine, alpha, seed, None, True)
+        return _run(data, engine, alpha, seed, None, True)
+    data = replace(
+        data, matrix=data.matrix.subset(inside), batches=data.batches[inside], given=codes[inside]
+    )
+    found = _run(data, engine, alpha, seed, None, True)
     labels = np.full((2, len(codes)), -1)
     coordinates = np.zeros((len(codes), found.coordinates.shape[1]), np.float32)
     labels[:, inside], coordinates[inside] = (found.labels, found.subclusters), found.coordinates
