@@ -80,9 +80,8 @@ def _has_no_gap(points: np.ndarray, side: np.ndarray) -> bool:
 def _is_thin(points: np.ndarray, side: np.ndarray) -> bool:
     axis = points[side].mean(axis=0) - points[~side].mean(axis=0)
     along = points @ axis / max(axis @ axis, 1e-300)
-    across = np.append(view_of(points - np.outer(along, axis), 3).sizes, [0, 0])[2] ** 2 / len(
-        points
-    )
+    sizes = view_of(points - np.outer(along, axis), 3).sizes
+    across = sizes[2] ** 2 / len(points) if len(sizes) == 3 else 0.0
     return bool(along.var() * (axis @ axis) > _THIN * across)
 
 

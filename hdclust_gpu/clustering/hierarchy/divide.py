@@ -20,6 +20,7 @@ from hdclust_gpu.clustering.hierarchy.group import (
     Excerpt,
     Group,
     Samples,
+    loadable_values,
     make_group,
     project,
     read_excerpt,
@@ -288,14 +289,16 @@ def map_excerpts(
 
     Yields each group's position, its excerpt and the result.
     """
-    order = sorted(range(len(groups)), key=lambda place: -len(groups[place]))
-    step = 4 * engine.n_threads if engine.n_threads > 1 or engine.cluster else 1
-    for start in range(0, len(order), step):
-        items = {}
-        for place in order[start : start + step]:
+    waiting = sorted(range(len(groups)), key=lambda place: len(groups[place]))
+    most = 4 * engine.n_threads if engine.n_threads > 1 or engine.cluster else 1
+    while waiting:
+        items: dict[int, tuple] = {}
+        room = loadable_values()
+        while waiting and len(items) < most and (room > 0 or not items):
+            place = waiting.pop()
             rng = stream(seed, int(groups[place][0]), len(groups[place]))
             if excerpt := read_excerpt(data, groups[place], engine, rng):
-                items[place] = (excerpt, *extras(place, rng))
+                items[place], room = (excerpt, *extras(place, rng)), room - excerpt.values.size
         results = engine.map(task, list(items.values()), label="Searching for clusters")
         for (place, item), result in zip(items.items(), list(results), strict=True):
             yield place, item[0], result
@@ -308,12 +311,8 @@ def divide(data: Samples, engine: Engine, alpha: float, seed: int) -> Node:
     level = [root]
 
     def extras(place: int, rng: np.random.Generator) -> tuple:
-        return (
-            alpha * len(level[place].samples) / n_samples,
-            resolve_seed(rng),
-            level[place] is root,
-            data.embedded,
-        )
+        share, is_root = len(level[place].samples) / n_samples, level[place] is root
+        return alpha * share, resolve_seed(rng), is_root, data.embedded
 
     def is_open(node: Node) -> bool:
         return can_divide(

@@ -20,7 +20,7 @@ _LOADED_SHARE = 0.02  # Keeps ten samples of a type of 0.05%, in a group of a mi
 #: The field's usual number of variable features. Counts carry little in the others.
 N_VARIABLE = 2000
 _MAX_VALUES = 2**25  # Of dense data, whose markers need not stand out by their variance.
-_BYTES_PER_VALUE = 32  # Four float32 copies at the worst moment, in each of two groups.
+_BYTES_PER_VALUE = 32  # Four float32 copies at the worst moment, in half of the memory.
 _LEAST_SHAPE = 300, 64  # What is loaded whatever the memory limit.
 _TREND_BINS, _TREND_BIN_SIZE = 20, 50
 
@@ -69,11 +69,16 @@ def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return np.maximum(np.interp(means, knots[0], knots[1]), 1e-100)
 
 
+def loadable_values() -> int:
+    """Return how many values the excerpts that are worked on at once may hold."""
+    return memory_limit() // _BYTES_PER_VALUE
+
+
 def _shape(data: Samples, n_samples: int) -> tuple[int, int]:
     """Return how many samples and features of a group to load."""
     height = min(n_samples, max(N_LOADED, int(_LOADED_SHARE * n_samples)))
     width = max(N_VARIABLE, 0 if data.variable else _MAX_VALUES // height)
-    width, room = min(width, data.matrix.shape[1]), memory_limit() // _BYTES_PER_VALUE
+    width, room = min(width, data.matrix.shape[1]), loadable_values()
     fitting = min(height, max(_LEAST_SHAPE[0], room // width))
     shape = fitting, min(width, max(_LEAST_SHAPE[1], room // fitting))
     if shape != (height, width):

@@ -6,24 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, stream
+from hdclust_gpu.backend import stream
 from hdclust_gpu.clustering.hierarchy.assign import fit_parts, means_of
-from hdclust_gpu.clustering.hierarchy.batches import adjusted, are_confounded
+from hdclust_gpu.clustering.hierarchy.batches import are_confounded
 from hdclust_gpu.clustering.hierarchy.boundaries import discriminant, separation
-from hdclust_gpu.clustering.hierarchy.graph import neighbour_graph, partitions, stability, votes_of
-from hdclust_gpu.clustering.hierarchy.group import (
-    Excerpt,
-    Samples,
-    make_group,
-    project,
-    read_excerpt,
-)
+from hdclust_gpu.clustering.hierarchy.graph import stability
+from hdclust_gpu.clustering.hierarchy.space import Space, unit_rows
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
-from hdclust_gpu.clustering.hierarchy.views import FEW_FEATURES, broad_view, variable_view, view_of
+from hdclust_gpu.clustering.hierarchy.views import view_of
 
-#: Components for the graphs: a sample for every 8 or 3 of them, within these bounds. Few show
-#: the broad classes, and many the fine ones.
-_FEW, _MANY = (4, 12), (8, 40)
 _PIECE = 0.6  # Samples that this share of the partitions keep together are never divided.
 _LINKED = 1000  # Samples of a cluster that are joined into pieces; the others go where they fit.
 _STABLE = 0.5  # A boundary must be drawn more often than not.
@@ -42,66 +33,14 @@ _BY_STABILITY, _BY_SIZE = 3, 0.5
 Part = tuple[int, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Space:
-    """Coordinates of all samples in two views, and the samples that those were fitted on."""
-
-    views: list[np.ndarray]
-    fitted: np.ndarray
-    wide: bool
-
-
-def _components(backend: Backend, excerpt: Excerpt) -> tuple[Array, int]:
-    group = adjusted(backend, make_group(backend, excerpt), excerpt)
-    rank = int(np.clip(len(group.rows) // 3, *_MANY))
-    views = [make(backend, group, rank) for make in (variable_view, broad_view)]
-    # At a total variance of 1.
-    scales = [
-        view.sizes[:, None] * np.sqrt(len(group.rows) / (view.sizes**2).sum()) for view in views
-    ]
-    weights = backend.xp.concatenate([view.near_weights for view in views])
-    weights = group.for_excerpt(backend.asarray(np.concatenate(scales)) * weights, excerpt)
-    return weights, len(views[0].sizes)
-
-
-def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
-    everyone = np.arange(data.matrix.shape[0])
-    if (excerpt := read_excerpt(data, everyone, engine, stream(seed))) is None:
-        return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:_LINKED], False)
-    weights, first = _components(engine.backend, excerpt)
-    views = np.split(project(data, excerpt, everyone, weights, engine), [first], axis=1)
-    return Space(views, excerpt.samples, len(excerpt.features) > FEW_FEATURES)
-
-
-def _directions(points: np.ndarray) -> np.ndarray:
-    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
-
-
-def vote(space: Space, engine: Engine, seed: int) -> np.ndarray:
-    """Return the votes of the fitted samples, from graphs in several metrics of each view."""
-    few, metrics = int(np.clip(len(space.fitted) // 8, *_FEW)), []
-    for view in space.views:
-        points = view[space.fitted]
-        evened = points / np.sqrt(np.maximum(points.std(axis=0), 1e-30))
-        # Among many features, a sample's distance from the mean is mostly its depth or purity.
-        metrics += [
-            points,
-            *map(_directions if space.wide else np.array, (points[:, :few], evened)),
-        ]
-    graphs = list(enumerate(engine.map(neighbour_graph, metrics, label="Neighbour graphs")))
-    # Each move depends on the one before, so this is the host's work, on all its threads.
-    found = engine.on_host().map(partitions, graphs, seed, label="Communities")
-    return votes_of(np.concatenate(list(found)))
-
-
-def _agreed(votes: np.ndarray, rng: np.random.Generator, joined: float) -> np.ndarray:
-    """Number the sets of samples that a share `joined` of the partitions keep together."""
+def _agreed(votes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Number the sets of samples that most partitions keep together."""
     from scipy.cluster.hierarchy import fcluster, linkage
     from scipy.spatial.distance import squareform
 
     some = votes[rng.permutation(len(votes))[:_LINKED]]
     distances = squareform(np.maximum(1 - some @ some.T, 0), checks=False)
-    labels = fcluster(linkage(distances, "average"), 1 - joined + 1e-4, "distance")
+    labels = fcluster(linkage(distances, "average"), 1 - _PIECE + 1e-4, "distance")
     large = means_of(some, labels)[np.bincount(labels) >= MIN_SIZE]
     found = (votes @ large.T).argmax(axis=1) if len(large) else np.zeros(len(votes), np.int64)
     return np.unique(found, return_inverse=True)[1]
@@ -114,10 +53,7 @@ def find_pieces(space: Space, votes: np.ndarray, clusters: np.ndarray, seed: int
         samples, voters = np.flatnonzero(clusters == cluster), clusters[space.fitted] == cluster
         labels = np.zeros(len(samples), np.int64)
         if voters.sum() >= 2 * MIN_SIZE:
-            agreed, fitted = (
-                _agreed(votes[voters], stream(seed, cluster), _PIECE),
-                space.fitted[voters],
-            )
+            agreed, fitted = _agreed(votes[voters], stream(seed, cluster)), space.fitted[voters]
             if agreed.any() and len(fitted) < len(samples):
                 axes, parts = fit_parts(space.views[1][fitted].astype(float), agreed)
                 labels = parts.assign(space.views[1][samples] @ axes)
@@ -163,10 +99,8 @@ def make_pieces(
     sizes = np.bincount(labels)
     homes = np.zeros(len(sizes), np.int64)
     homes[labels] = clusters
-    means, votes = (
-        means_of(space.views[0], labels),
-        means_of(votes, labels[space.fitted], len(sizes)),
-    )
+    means = means_of(space.views[0], labels)
+    votes = means_of(votes, labels[space.fitted], len(sizes))
     return Pieces(space, labels, sizes, homes, means.astype(float), votes.astype(float))
 
 
@@ -176,7 +110,7 @@ def _merge_while(
     """Merge neighbours, the least stable first, until each boundary to a nearest part `holds`."""
     votes = np.array([pieces.mean(pieces.votes, part) for part in parts])
     while len(parts) > 1:
-        directions = _directions(votes)
+        directions = unit_rows(votes)
         together = directions @ directions.T - 2 * np.eye(len(parts))
         nearest = together.argmax(axis=1)
         pairs = (

@@ -15,6 +15,7 @@ from hdclust_gpu.clustering.hierarchy.contact import join_connected
 from hdclust_gpu.clustering.hierarchy.divide import divide, labels_of
 from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
 from hdclust_gpu.clustering.hierarchy.record import Hierarchy, add_subclusters, cut_at, recorded
+from hdclust_gpu.clustering.hierarchy.space import fit_space, vote
 from hdclust_gpu.errors import InputError, check_number
 
 
@@ -45,8 +46,8 @@ def _build(
 ) -> Hierarchy:
     check_number("alpha", alpha, 0, 1)
     seeds = [resolve_seed(stream(seed, step)) for step in range(3)]
-    root, space = divide(data, engine, alpha, seeds[0]), finer.fit_space(data, engine, seeds[1])
-    votes = cache(partial(finer.vote, space, engine, seeds[1]))
+    root, space = divide(data, engine, alpha, seeds[0]), fit_space(data, engine, seeds[1])
+    votes = cache(partial(vote, space, engine, seeds[1]))
     if root.children:
         labels = labels_of(root.leaves())
         groups = finer.make_pieces(space, votes(), labels, labels)
