@@ -7,7 +7,7 @@ In the order of the work:
 - `rotations`: a close call is confirmed, and a group without a valley compared with a Gaussian.
 - `divide`, `assign`: groups are split for as long as that test allows.
 - `contact`: parts of one continuum are joined again. What remains are the clusters.
-- `graph`, `space`, `subclusters`: neighbour graphs vote on finer parts, or on a given number of them.
+- `graph`, `space`, `subclusters`: neighbour graphs vote on finer parts, or on a given number.
 - `boundaries`, `record`: each boundary is described. `tree` takes these steps in turn.
 """
 

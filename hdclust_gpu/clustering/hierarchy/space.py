@@ -8,6 +8,7 @@ from hdclust_gpu.backend import Array, Backend, Engine, stream
 from hdclust_gpu.clustering.hierarchy.batches import adjusted
 from hdclust_gpu.clustering.hierarchy.graph import neighbour_graph, partitions, votes_of
 from hdclust_gpu.clustering.hierarchy.group import (
+    N_LOADED,
     Excerpt,
     Samples,
     make_group,
@@ -46,7 +47,7 @@ def _components(backend: Backend, excerpt: Excerpt) -> tuple[Array, int]:
 def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
     everyone = np.arange(data.matrix.shape[0])
     if (excerpt := read_excerpt(data, everyone, engine, stream(seed))) is None:
-        return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:_LINKED], False)
+        return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:N_LOADED], False)
     weights, first = _components(engine.backend, excerpt)
     views = np.split(project(data, excerpt, everyone, weights, engine), [first], axis=1)
     return Space(views, excerpt.samples, len(excerpt.features) > FEW_FEATURES)
