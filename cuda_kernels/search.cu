@@ -78,7 +78,7 @@ __device__ double coarse_cut(const Climb& c) {
 }
 
 // Climb from a row of the basis, or from a far sample. Return the cost reached.
-__device__ double climb(const Climb& c, long long start, const long long* order) {
+__device__ __noinline__ double climb(const Climb& c, long long start, const long long* order) {
     const long long count = c.rank < MAX_STARTS ? c.rank : MAX_STARTS, step = start - count;
     const double share = (double)step / (count + 2);
     __syncthreads();  // The climb before this one has been read.
@@ -89,6 +89,7 @@ __device__ double climb(const Climb& c, long long start, const long long* order)
     __syncthreads();
 
     double best = infinity();
+#pragma unroll 1
     for (int turn = 0; turn < MAX_STEPS; ++turn) {
         project(c);
         const double cost = coarse_cut(c);

@@ -10,6 +10,8 @@
 #define BINS 64
 #define PRIOR_SAMPLES 3.0
 
+// Functions with several callers are not inlined, which would multiply the time to compile.
+
 struct Valley {
     double evidence, bottom;
 };
@@ -40,7 +42,7 @@ struct Moments {
 };
 
 // Of the values that are not outliers.
-__device__ Moments core_moments(const double* x, long long n) {
+__device__ __noinline__ Moments core_moments(const double* x, long long n) {
     const double middle = quantile(x, n, 0.5);
     const double reach = 1.75 * (quantile(x, n, 0.84) - quantile(x, n, 0.16));
     Moments sums = {0.0, 0.0, 0.0};
@@ -61,7 +63,7 @@ struct Bins {
     __device__ int at(int place) const { return mirrored ? BINS - 1 - place : place; }
 };
 
-__device__ double against_shelf(Bins bins, int top, int low, int peak) {
+__device__ __noinline__ double against_shelf(Bins bins, int top, int low, int peak) {
     int start = low, stop = peak + 1;
     double level = 0.0;
     for (int turn = 0; turn < BINS; ++turn) {
@@ -76,6 +78,7 @@ __device__ double against_shelf(Bins bins, int top, int low, int peak) {
     }
     const double shares[] = {0.4, 0.75, 0.97};
     double best = 0.0;
+#pragma unroll 1
     for (const double share : shares) {
         double total = 0.0;
         for (int place = start + threadIdx.x; place < stop; place += blockDim.x) {
@@ -87,7 +90,7 @@ __device__ double against_shelf(Bins bins, int top, int low, int peak) {
     return best;
 }
 
-__device__ Valley window_evidence(const double* x, long long n, long long size) {
+__device__ __noinline__ Valley window_evidence(const double* x, long long n, long long size) {
     __shared__ double fitted[BINS], counts[BINS];
     const Moments left = core_moments(x, size), right = core_moments(x + size, n - size);
     if (!(right.mean > left.mean)) return {0.0, 0.0};

@@ -1,5 +1,6 @@
 """Every kernel compiles with NVRTC, as CuPy would compile it, for each generation of GPU."""
 
+import os
 import re
 
 import pytest
@@ -16,6 +17,8 @@ from hdclust_gpu.backend.cuda.twins import MAX_SHARED_WIDTH
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 #: The most that a launch asks for, where that is more than a workspace.
 DYNAMIC_SHARED = {"assign_rows": MAX_SHARED_BYTES, "sort_rows": 8 * MAX_SHARED_WIDTH}
+#: Each takes seconds, so only CI adds those that are close kin of the others.
+ARCHITECTURES = [75, 80, 90, 120, *([86, 89, 100] if os.environ.get("CI") else [])]
 CODES = sorted({kernel.code for kernel in all_kernels().values()})
 
 
@@ -32,7 +35,7 @@ def compile_code(nvrtc, code, *options):
         nvrtc.destroyProgram(program)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 86, 89, 90, 100, 120])
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_kernels_compile_and_fit_a_block(nvrtc, architecture):
     compiled = []
     for code in CODES:

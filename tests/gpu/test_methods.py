@@ -217,3 +217,9 @@ def test_sigclusts_null_has_the_cpus_law(gpu, eigenvalues, options):
         for name, n_sim in (("gpu", 600), ("cpu", 5000))
     )
     assert stats.ks_2samp(ours.null_distribution, theirs.null_distribution).pvalue > 0.005
+
+
+@pytest.mark.parametrize("score", [hd.cosci_scores, hd.ks_scores])
+def test_scores_of_values_near_the_largest_float(gpu, score):
+    X = np.random.default_rng(0).normal(size=(200, 5))
+    assert_allclose(score(1e307 * X, backend="gpu"), score(X, backend="cpu"), rtol=1e-9)

@@ -63,7 +63,7 @@ def test_cosci_equals_the_authors_package(name, shared, microarray):
 @pytest.mark.parametrize("score", SCORES)
 def test_scores_ignore_shift_and_scale(score):
     X = np.round(1024 * np.random.default_rng(0).normal(size=(200, 30))) / 1024
-    for changed in (X + 1e9, X * 1e-9, X * 1e9, X * 1e200, X * 1e-200):
+    for changed in (X + 1e9, X * 1e-9, X * 1e9, X * 1e200, X * 1e-200, X * 1e304, X * 1e307):
         np.testing.assert_allclose(score(changed), score(X), rtol=1e-9)
 
 

@@ -82,6 +82,7 @@ extern PER_RUNNER emulator::Index threadIdx, blockIdx, blockDim, gridDim;
 
 #define __global__
 #define __device__
+#define __noinline__
 #define __launch_bounds__(threads)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 // A block has one operating-system thread to itself. Unlike `static`, this may follow `extern`.
