@@ -6,6 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.clustering.hierarchy import audit_hierarchy, divide, find_hierarchy, group
+from hdclust_gpu.clustering.hierarchy.rare import gather_rare
 from hdclust_gpu.datasets import make_noise, make_planted
 from hdclust_gpu.datasets.noise import CONTINUA, NOISE_KINDS, make_continuum
 from hdclust_gpu.datasets.planted import make_batched
@@ -178,6 +179,15 @@ def test_samples_that_were_not_drawn_are_assigned(monkeypatch):
     assert found.splits[0].n_tested == 300
     given = np.where(np.arange(1500) == np.argmax(classes == 1), 3, classes)
     assert adjusted_rand_score(classes, audit(X, given).labels) == 1
+
+
+def test_a_rare_type_is_gathered_from_all_branches():
+    X, classes = make_planted((1500, 1470, 30), 100, 20, 3.0, random_state=0)
+    scattered = np.where((classes == 2) & (np.arange(3000) % 3 == 0), 1, classes)
+    data = group.Samples(as_matrix(X), False, np.zeros(3000, int))
+    engine = open_engine("cpu", 1, False)
+    assert np.array_equal(gather_rare(data, scattered, np.arange(300), engine, 0), classes)
+    assert np.array_equal(gather_rare(data, scattered, np.arange(3000), engine, 0), scattered)
 
 
 def test_one_type_in_three_batches_is_not_split():

@@ -6,7 +6,7 @@ In the order of the work:
 - `search`, `valley`, `trial`: its best direction is found, and tested for a valley.
 - `rotations`: a close call is confirmed, and a group without a valley compared with a Gaussian.
 - `divide`, `assign`: groups are split for as long as that test allows.
-- `contact`: parts of one continuum are joined again. What remains are the clusters.
+- `contact`, `rare`: parts of one continuum or type are joined again, which leaves the clusters.
 - `graph`, `space`, `subclusters`: neighbour graphs vote on finer parts, or on a given number.
 - `boundaries`, `record`: each boundary is described. `tree` takes these steps in turn.
 """

@@ -31,7 +31,8 @@ class Space:
     wide: bool
 
 
-def _components(backend: Backend, excerpt: Excerpt) -> tuple[Array, int]:
+def fit_weights(backend: Backend, excerpt: Excerpt) -> tuple[Array, int]:
+    """Return the weights of two views, for `project`, and how many belong to the first."""
     group = adjusted(backend, make_group(backend, excerpt), excerpt)
     rank = int(np.clip(len(group.rows) // 3, *_MANY))
     views = [make(backend, group, rank) for make in (variable_view, broad_view)]
@@ -48,7 +49,7 @@ def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
     everyone = np.arange(data.matrix.shape[0])
     if (excerpt := read_excerpt(data, everyone, engine, stream(seed))) is None:
         return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:N_LOADED], False)
-    weights, first = _components(engine.backend, excerpt)
+    weights, first = fit_weights(engine.backend, excerpt)
     views = np.split(project(data, excerpt, everyone, weights, engine), [first], axis=1)
     return Space(views, excerpt.samples, len(excerpt.features) > FEW_FEATURES)
 

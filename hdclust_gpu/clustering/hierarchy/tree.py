@@ -14,6 +14,7 @@ from hdclust_gpu.clustering.hierarchy.assign import return_strays
 from hdclust_gpu.clustering.hierarchy.contact import join_connected
 from hdclust_gpu.clustering.hierarchy.divide import divide, labels_of
 from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
+from hdclust_gpu.clustering.hierarchy.rare import gather_rare
 from hdclust_gpu.clustering.hierarchy.record import Hierarchy, add_subclusters, cut_at, recorded
 from hdclust_gpu.clustering.hierarchy.space import fit_space, vote
 from hdclust_gpu.errors import InputError, check_number
@@ -55,6 +56,7 @@ def _build(
     if root.children and data.given is None:
         labels, fitted = labels_of(root.leaves()), space.fitted
         labels[fitted] = return_strays(engine.backend, space.views[0][fitted], labels[fitted])
+        labels = gather_rare(data, labels, fitted, engine, seeds[2])
         for number, leaf in enumerate(root.leaves()):
             leaf.samples = np.flatnonzero(labels == number)
     clusters = sorted(root.leaves(), key=lambda leaf: (-len(leaf.samples), leaf.samples[0]))
