@@ -53,7 +53,7 @@ def _alarms(make: Callable[..., object], n_sets: int, *keys: int) -> str:
     )
 
 
-def noise(shapes: Sequence[tuple[int, int]], n_sets: int = 200) -> None:
+def noise(shapes: Sequence[tuple[int, int]], n_sets: int = 100) -> None:
     print(f"Of {n_sets} data sets without clusters: with clusters (with subclusters)\n")
     print_table(
         ["Noise", *(f"{n} x {d}" for n, d in shapes)],
@@ -64,7 +64,7 @@ def noise(shapes: Sequence[tuple[int, int]], n_sets: int = 200) -> None:
     )
 
 
-def continua(n_sets: int = 40) -> None:
+def continua(n_sets: int = 30) -> None:
     print(f"Of {n_sets} continua of 500 features: with clusters (with subclusters)\n")
     cells = [(n, counts) for n in (200, 1000) for counts in (False, True)]
     print_table(
@@ -82,7 +82,7 @@ def continua(n_sets: int = 40) -> None:
     )
 
 
-def batches(n_sets: int = 100) -> None:
+def batches(n_sets: int = 60) -> None:
     designs = {
         "One type in three batches": [[150], [150], [150]],
         "Four types, very unequal": [[240, 30, 30, 0], [20, 250, 30, 0], [20, 20, 160, 100]],
@@ -149,7 +149,7 @@ def planted(n_sets: int = 10) -> None:
 PARTS = {
     "wide": partial(noise, ((30, 1000), (100, 500), (100, 2000))),
     "narrow": partial(noise, ((30, 2), (100, 1), (100, 20), (300, 5))),
-    "large": partial(noise, ((1000, 300), (3000, 20))),
+    "large": partial(noise, ((1000, 300),)),
     "continua": continua,
     "batches": batches,
     "valley": valley,

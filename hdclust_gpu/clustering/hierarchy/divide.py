@@ -43,6 +43,9 @@ LEAST_PVALUE = 1e-4
 #: A valley is plain if it passes its cutoff by this factor. It then needs no second opinion, and
 #: looking for it in a parent's views spends next to nothing of the level.
 _PLAIN = 1e-4
+#: The share of its level at which a group is tested against one Gaussian. On Gaussians, the valley
+#: test spends less than the other half, so the two together keep the level.
+_FOR_SUBCLUSTERS = 0.5
 #: Above this, rotations are slow and needless: they show fewer valleys the more samples there are.
 _MAX_ROTATED = 600
 
@@ -228,7 +231,11 @@ def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
         together = embedded or move_together(backend, group, views)
         tests = [
             split,
-            *([against_gaussian(views, batches, cutoff, seed)] if together else []),
+            *(
+                [against_gaussian(views, batches, _FOR_SUBCLUSTERS * cutoff, seed)]
+                if together
+                else []
+            ),
         ]
         return tuple(Round(_packed(tests), np.empty(0, np.int64), nodes))
 
