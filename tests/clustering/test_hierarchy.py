@@ -348,6 +348,15 @@ def test_degenerate_data_is_one_cluster(X, verdict):
     assert [split.verdict for split in found.splits] == [verdict]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("n_features", [1, 3, 40])
+def test_samples_that_are_alike_but_for_outliers_have_finite_coordinates(n_features):
+    X = np.zeros((100, n_features))
+    X[:2] = 1
+    assert np.isfinite(find(X).coordinates).all()
+    assert np.bincount(find(X, n_clusters=2).labels).size == 2
+
+
 def test_bad_input_is_refused():
     with pytest.raises(InputError, match="alpha"):
         find(np.eye(20), alpha=1.5)

@@ -74,7 +74,8 @@ def view_of(points: Array, rank: int, weights: Array | None = None, name: str = 
     squares, axes = np.linalg.eigh(to_host(points.T @ points))
     real = max(1, min(rank, np.count_nonzero(squares > 1e-10 * squares[-1])))
     sizes = np.sqrt(np.maximum(squares[::-1][:real], 1e-200))
-    turn = xp.asarray((axes[:, ::-1][:, :real] / sizes).T)
+    # Points that are all alike, as what outliers leave may be, have one component of zeros.
+    turn = xp.asarray((axes[:, ::-1][:, :real] * (squares[-1] > 1e-200) / sizes).T)
     basis = turn @ points.T
     signs = xp.where((basis * basis * basis).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
     return View(
