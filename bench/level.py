@@ -149,7 +149,7 @@ def planted(n_sets: int = 10) -> None:
 PARTS = {
     "wide": partial(noise, ((30, 1000), (100, 500), (100, 2000))),
     "narrow": partial(noise, ((30, 2), (100, 1), (100, 20), (300, 5))),
-    "large": partial(noise, ((1000, 300),)),
+    "large": lambda n_sets=40: noise(((1000, 300),), n_sets),
     "continua": continua,
     "batches": batches,
     "valley": valley,
