@@ -17,7 +17,7 @@ from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
 from hdclust_gpu.clustering.hierarchy.rare import gather_rare
 from hdclust_gpu.clustering.hierarchy.record import Hierarchy, add_subclusters, cut_at, recorded
 from hdclust_gpu.clustering.hierarchy.space import fit_space, vote
-from hdclust_gpu.errors import InputError, check_number
+from hdclust_gpu.errors import check_cluster_count, check_number
 
 
 def _samples(
@@ -116,11 +116,8 @@ def find_hierarchy(
     subclusters : bool
         Whether to look for them.
     """
-    if n_clusters is not None and not 1 <= n_clusters <= matrix.shape[0]:
-        raise InputError(
-            f"{n_clusters:,} clusters were asked for, but there are {matrix.shape[0]:,} samples. "
-            "Ask for fewer, or check that the matrix is the right way round (--samples)."
-        )
+    if n_clusters is not None:
+        check_cluster_count(n_clusters, matrix.shape[0])
     data = _samples(matrix, engine, counts, batches, embedding)
     return _run(data, engine, alpha, seed, n_clusters, subclusters)
 

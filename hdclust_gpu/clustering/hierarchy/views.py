@@ -61,9 +61,9 @@ class View:
         """The samples' coordinates, in which distances are those of the view's features."""
         return self.basis.T * self.sizes
 
-    def within(self, samples: np.ndarray, limit: int = _MAX_RANK) -> "View":
+    def within(self, samples: np.ndarray) -> "View":
         """Return the leading components of some samples' coordinates."""
-        rank = max(1, min(limit, len(samples) // SAMPLES_PER_COMPONENT))
+        rank = max(1, min(_MAX_RANK, len(samples) // SAMPLES_PER_COMPONENT))
         weights = array_module(self.near_basis).asarray(self.sizes[:, None]) * self.near_weights
         return view_of(self.points_of(samples), rank, weights, self.name)
 
