@@ -14,7 +14,7 @@ from sklearn.neighbors import kneighbors_graph
 from threadpoolctl import threadpool_limits
 
 from bench.common import print_table
-from hdclust_gpu.backend.tsne import tsne
+from hdclust_gpu.tsne import tsne
 
 _FRESH = """
 import time
@@ -22,7 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from hdclust_gpu.labels import draw_from_groups
 started = time.process_time()
-from hdclust_gpu.backend.tsne import tsne
+from hdclust_gpu.tsne import tsne
 rng = np.random.default_rng(0)
 labels = rng.integers(40, size=10**6)
 kept = draw_from_groups(labels, 5000, 40, 0)

@@ -117,7 +117,7 @@ class Sketch:
     @functools.cached_property
     def tsne(self) -> np.ndarray:
         """The samples' places on the neighbour map, computed when they are first wanted."""
-        from hdclust_gpu.backend.tsne import tsne
+        from hdclust_gpu.tsne import tsne
 
         if self.saved_tsne is not None:
             return self.saved_tsne

@@ -20,7 +20,7 @@ BAD_INPUT = 2
 
 def say(text: str = "", *, error: bool = False) -> None:
     """Print text as it is, with control characters spelled out."""
-    from hdclust_gpu.report.text import plain
+    from hdclust_gpu.wording import plain
 
     stream = sys.stderr if error else sys.stdout
     try:

@@ -14,7 +14,7 @@ from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.results import check_folder, written_files
 from hdclust_gpu.pipeline.run_file import Machine, Request, run_file
 from hdclust_gpu.pipeline.settings import Settings
-from hdclust_gpu.report.text import series
+from hdclust_gpu.wording import series
 
 
 def _value(text: str) -> Any:

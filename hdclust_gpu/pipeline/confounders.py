@@ -9,8 +9,8 @@ from scipy.special import chdtrc, ndtr
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Split
 from hdclust_gpu.labels import draw_from_groups
-from hdclust_gpu.report.text import series
 from hdclust_gpu.report.words import sides
+from hdclust_gpu.wording import series
 
 _LEAST_AUC = 0.9
 _LEAST_CRAMERS_V = 0.7

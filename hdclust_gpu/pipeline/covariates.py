@@ -10,7 +10,7 @@ from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.errors import InputError, warn
 from hdclust_gpu.labels import in_sample_order, per_sample
 from hdclust_gpu.pipeline.data import Data, as_data
-from hdclust_gpu.report.text import count, plain, series
+from hdclust_gpu.wording import count, plain, series
 
 _MAP_DIMENSIONS = 3  # An embedding with no more is probably a picture, such as UMAP's.
 

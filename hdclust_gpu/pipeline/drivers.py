@@ -18,9 +18,9 @@ from hdclust_gpu.errors import check_flag, warn
 from hdclust_gpu.labels import encode_labels
 from hdclust_gpu.pipeline.data import NARROW, Data, MethodResult
 from hdclust_gpu.pipeline.settings import Settings, resolve
-from hdclust_gpu.report.text import count
 from hdclust_gpu.screening.selection import Selection
 from hdclust_gpu.significance.tree import check_testable
+from hdclust_gpu.wording import count
 
 _TALL = 500  # Samples, from which a feature's valleys can be placed.
 _UNEQUAL_SPREADS = 10  # One feature then has a hundred times the weight of another.

@@ -16,7 +16,7 @@ from hdclust_gpu.errors import InputError, check_magnitude, warn
 from hdclust_gpu.pipeline.data import NARROW, Data
 from hdclust_gpu.pipeline.guards import Glimpse
 from hdclust_gpu.pipeline.settings import Settings
-from hdclust_gpu.report.text import count
+from hdclust_gpu.wording import count
 
 _MOST_MISSING = 0.2
 _DEFAULT_COFACTOR = 5.0

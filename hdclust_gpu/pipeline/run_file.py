@@ -28,7 +28,7 @@ from hdclust_gpu.pipeline.data import as_data
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import Settings
-from hdclust_gpu.report.text import count, plain, series
+from hdclust_gpu.wording import count, plain, series
 
 _log = logging.getLogger("hdclust_gpu.steps")
 
@@ -52,7 +52,11 @@ class Request:
 
 @dataclass(frozen=True)
 class Machine:
-    """Where the job runs. None of it changes the result, except `backend` for simulations."""
+    """Where the job runs.
+
+    `backend` changes simulations. A low `max_memory` shrinks the subsamples that are searched and
+    tested, and so can change the result too. The rest leaves it as it is.
+    """
 
     backend: str = "auto"
     n_jobs: int = -1

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdclust_gpu.errors import InputError, check_choice, check_integer, check_number
 from hdclust_gpu.methods import Method, method_names, methods_for
-from hdclust_gpu.report.text import series
+from hdclust_gpu.wording import series
 
 DEFAULT_ALPHA = 0.05
 TRANSFORMS = ("auto", "none", "log-counts", "log", "arcsinh")

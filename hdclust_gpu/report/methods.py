@@ -7,7 +7,7 @@ from typing import Any
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.methods import REFERENCES, SEPARATION, Method, method_of
-from hdclust_gpu.report.text import count, plain, series
+from hdclust_gpu.wording import count, plain, series
 
 #: Such results were made by another search, and scored their features by KS.
 _ROTATION_OF_FORMAT_1 = (

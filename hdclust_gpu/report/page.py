@@ -14,7 +14,8 @@ from hdclust_gpu.methods import method_of
 from hdclust_gpu.report import tables, words
 from hdclust_gpu.report.groups import groups_of, is_divided
 from hdclust_gpu.report.methods import describe_methods
-from hdclust_gpu.report.text import count, feature_names, plain
+from hdclust_gpu.report.text import feature_names
+from hdclust_gpu.wording import count, plain
 
 if TYPE_CHECKING:
     from jinja2 import Environment

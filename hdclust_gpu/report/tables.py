@@ -11,12 +11,9 @@ from hdclust_gpu.findings import Findings, Split
 from hdclust_gpu.report.groups import Groups, Level, colour, groups_of, ink_on
 from hdclust_gpu.report.text import (
     cluster_set,
-    count,
     feature_names,
     p_equals,
-    plain,
     probability,
-    series,
     span,
     subcluster_set,
 )
@@ -28,6 +25,7 @@ from hdclust_gpu.report.words import (
     sides,
     unclustered,
 )
+from hdclust_gpu.wording import count, plain, series
 
 MAX_GROUPS = 200
 #: Of a larger tree, the tests nearest the root are shown.

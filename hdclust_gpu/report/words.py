@@ -10,16 +10,14 @@ from hdclust_gpu.methods import SEPARATION, method_of
 from hdclust_gpu.report.groups import Groups, groups_of, is_divided
 from hdclust_gpu.report.text import (
     cluster_set,
-    count,
     feature_names,
     p_equals,
     percent,
-    plain,
     probability,
-    series,
     span,
     subcluster_set,
 )
+from hdclust_gpu.wording import count, plain, series
 
 #: The columns of `samples` that clusters are compared with, and what the page calls them.
 LABEL_COLUMNS = {

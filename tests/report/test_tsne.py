@@ -3,7 +3,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import as_matrix, open_engine, tsne
+from hdclust_gpu import tsne
+from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.pipeline.sketch import draw_sketch
 from tests.report import made
 

@@ -4,6 +4,7 @@ import pytest
 from hdclust_gpu.findings import Split
 from hdclust_gpu.report import text
 from hdclust_gpu.report.words import answer
+from hdclust_gpu.wording import plain
 from tests.report import made
 
 
@@ -176,8 +177,8 @@ def test_many_clusters_stay_short():
 
 def test_names_cannot_steer_a_terminal():
     assert said(made.awkward()).isprintable()
-    assert text.plain("a\x1b\n\u202e\u00e9\u7d30") == "a\\x1b\\n\\u202e\u00e9\u7d30"
-    assert text.plain("start" + "x" * 100 + "end", 12) == "start...xend"
+    assert plain("a\x1b\n\u202e\u00e9\u7d30") == "a\\x1b\\n\\u202e\u00e9\u7d30"
+    assert plain("start" + "x" * 100 + "end", 12) == "start...xend"
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ from hdclust_gpu.report.plots.canvas import (
     keep_spines,
     name_rows,
 )
-from hdclust_gpu.report.text import count, feature_names, plain, series
+from hdclust_gpu.report.text import feature_names
 from hdclust_gpu.report.words import (
     markers_of,
     score_name,
@@ -41,6 +41,7 @@ from hdclust_gpu.report.words import (
     selects_features,
     unclustered,
 )
+from hdclust_gpu.wording import count, plain, series
 
 HEATMAP = Size(10.2, 0.6, 0.145)
 HISTOGRAM = Size(3.3, 1.45)

@@ -30,8 +30,8 @@ from hdclust_gpu.report.plots.canvas import (
     keep_spines,
     name_rows,
 )
-from hdclust_gpu.report.text import plain
 from hdclust_gpu.report.words import LABEL_COLUMNS, unclustered
+from hdclust_gpu.wording import plain
 
 MAP = Size(5.0, 4.3)
 COMPOSITION = Size(10.2, 0.1, 0.3)

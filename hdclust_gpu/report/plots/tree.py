@@ -11,8 +11,9 @@ from hdclust_gpu.findings import Findings, Split
 from hdclust_gpu.report.groups import INK, MUTED, NOISE, colour, groups_of, shape
 from hdclust_gpu.report.plots.canvas import LITERAL, Size, canvas, check_result, keep_spines
 from hdclust_gpu.report.tables import Row, outline
-from hdclust_gpu.report.text import p_equals, series
+from hdclust_gpu.report.text import p_equals
 from hdclust_gpu.report.words import divides, measures, sides, verdict_of
+from hdclust_gpu.wording import series
 
 if TYPE_CHECKING:
     from hdclust_gpu import SHC

@@ -1,4 +1,4 @@
-"""t-SNE of a few thousand points, in about a second and with nothing to compile.
+"""t-SNE of a few thousand points, in about a second.
 
 The forces are those of van der Maaten and Hinton (2008). The repulsion is a convolution on a grid,
 as in Linderman et al. (2019), here with linear interpolation. A place is a complex number.
@@ -9,6 +9,8 @@ import functools
 import numpy as np
 from scipy import fft, sparse
 
+from hdclust_gpu.backend.base import CpuBackend
+from hdclust_gpu.backend.kernels.neighbours import nearest
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.backend.streams import stream
 
@@ -20,27 +22,17 @@ _NEIGHBOURS, _PERPLEXITY = 30, 15
 _PHASES = ((60, 8.0, 0.5, 0.1), (190, 2.0, 0.8, 0.7))
 #: The repulsion varies over distances of 1, so a grid this fine resolves it.
 _SPACING, _MAX_NODES = 0.4, 128
-_BLOCK = 512
-
-
-def _neighbours(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return each point's nearest others, and the squared distances to them."""
-    lengths = np.einsum("ij,ij->i", points, points)
-    nearest = []
-    for start in range(0, len(points), _BLOCK):
-        squares = points[start : start + _BLOCK] @ (-2 * points.T)
-        squares += lengths
-        np.fill_diagonal(squares[:, start:], np.inf)
-        nearest.append(np.argpartition(squares, count - 1)[:, :count].copy())
-    others = np.concatenate(nearest)
-    return others, ((points[others] - points[:, None]) ** 2).sum(axis=2, dtype=float)
 
 
 def affinities(points: np.ndarray) -> sparse.coo_array:
     """Return the symmetric affinities above the diagonal. With those below, they sum to 1."""
     n_points = len(points)
     count = min(_NEIGHBOURS, max(2, n_points // 3))
-    others, squares = _neighbours(points, count)
+    found = nearest(CpuBackend(), points, count + 1)
+    # Rounding may put a point behind its near copies, so it is dropped by name, not by place.
+    itself = found == np.arange(n_points)[:, None]
+    others = np.take_along_axis(found, np.argsort(itself, axis=1, kind="stable")[:, :count], 1)
+    squares = ((points[others] - points[:, None]) ** 2).sum(axis=2, dtype=float)
     squares -= squares.min(axis=1, keepdims=True)
     squares /= squares.mean(axis=1, keepdims=True) + 1e-300
     entropy = np.log(max(1.5, count * _PERPLEXITY / _NEIGHBOURS))
