@@ -13,12 +13,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 TWINS = "hdclust_gpu.backend.cuda.twins"
 
 
-def jit(function: Function | None = None, **options: Any) -> Any:
+def jit(function: Function | None = None, *, allocates: bool = True, **options: Any) -> Any:
     """Compile with Numba: no GIL, no checks for division by zero, and a cache on disk.
 
     Where neither the installation nor the home folder can be written, each process
     compiles afresh; NUMBA_CACHE_DIR names another place for the cache.
+
+    A function that never `allocates` is compiled without reference counts, so that passing a
+    slice is free. Numba has only a private option for that, which is named here alone.
     """
+    if not allocates:
+        options["_nrt"] = False
     if function is None:
         return functools.partial(jit, **options)
     options = {"nogil": True, "error_model": "numpy", **options}

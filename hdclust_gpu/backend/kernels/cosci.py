@@ -26,7 +26,7 @@ STACK = 64
 _ONE = np.uint64(1)  # Unsigned indices spare Numba its test for negative ones.
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _boundaries(
     row: np.ndarray, weights: np.ndarray, n: int, xs: np.ndarray, ys: np.ndarray
 ) -> tuple[int, int, int]:
@@ -59,7 +59,7 @@ def _boundaries(
     return first, middle, last
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _sums_if_distinct(row: np.ndarray, ys: np.ndarray) -> bool:
     """Fill in `ys` as `_boundaries` would, in half its time, unless the row has ties."""
     n, n_tied = len(row), 0
@@ -77,7 +77,7 @@ def _sums_if_distinct(row: np.ndarray, ys: np.ndarray) -> bool:
     return True
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _lowest(xs: np.ndarray, ys: np.ndarray, low: int, high: int, slope: float, t: float) -> int:
     """Return the point in [low, high] that a line of this slope touches first from below."""
     if high - low >= LANES - 1:
@@ -91,7 +91,7 @@ def _lowest(xs: np.ndarray, ys: np.ndarray, low: int, high: int, slope: float, t
     return place
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _bridge_between(
     xs: np.ndarray, ys: np.ndarray, start: int, inner_start: int, inner_stop: int, stop: int
 ) -> tuple[int, int]:
@@ -120,7 +120,7 @@ def _bridge_between(
     return inner_start, inner_stop
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _undo_merge(
     xs: np.ndarray, ys: np.ndarray, start: int, skip_from: int, skip_to: int, stop: int, n: int
 ) -> tuple[float, int, int, int]:
@@ -157,7 +157,7 @@ def _undo_merge(
     return best, left, right, first_end
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _largest_merge(
     xs: np.ndarray, ys: np.ndarray, first: int, middle: int, last: int, stack: np.ndarray
 ) -> float:
@@ -189,7 +189,7 @@ def _largest_merge(
     return best
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def weighted_score(
     row: np.ndarray, weights: np.ndarray, n: int, points: np.ndarray, stack: np.ndarray
 ) -> float:

@@ -20,8 +20,7 @@ _ONE = np.uint64(1)  # Unsigned indices spare Numba its test for negative ones.
 
 #: In compiled code this is a cast: it widens an index, or spares a literal its own compilation.
 int64: Any = np.int64
-#: For functions that allocate nothing. Without reference counts, passing a slice is free.
-lean_jit = jit(_nrt=False)
+lean_jit = jit(allocates=False)
 
 
 @jit
@@ -64,14 +63,14 @@ def sieve(x: np.ndarray, side: float, span: float, values: np.ndarray, ranks: np
             value, rank, gap, step = next_value, next_rank, next_gap, next_step
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _apart(ranks: np.ndarray | None, first: int, last: int) -> int:
     if ranks is None:
         return last - first
     return ranks[np.uint64(last)] - ranks[np.uint64(first)]
 
 
-@jit(_nrt=False, inline="always")
+@jit(allocates=False, inline="always")
 def _link(x: np.ndarray, ranks: Any, links: np.ndarray, point: int, neighbour: int) -> None:
     """Link `point` to its neighbour on the hull of itself and the points beyond `neighbour`."""
     value = x[np.uint64(point)]

@@ -51,7 +51,7 @@ def _propose(bits: np.uint64, widths: np.ndarray) -> tuple[float, np.uint64]:
     return (np.int64(bits) >> 11) * 2.0**-52 * widths[layer], layer
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _normal(state: np.uint64, widths: np.ndarray) -> float:
     """The normal that belongs to `state`; rejected proposals continue in a side stream."""
     while True:
@@ -73,7 +73,7 @@ def _normal(state: np.uint64, widths: np.ndarray) -> float:
         state += GOLDEN
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _fill(out: np.ndarray, scale: float, state: np.uint64, widths: np.ndarray) -> np.uint64:
     for i in range(len(out)):
         state += GOLDEN
@@ -84,7 +84,7 @@ def _fill(out: np.ndarray, scale: float, state: np.uint64, widths: np.ndarray) -
     return state
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def draw_chi(degrees: int, state: np.uint64, widths: np.ndarray) -> float:
     """The root of a chi-squared draw, by Marsaglia and Tsang's method (degrees >= 2)."""
     if degrees == 1:
@@ -121,7 +121,7 @@ def _draw(
             state = _fill(line[step + 1 :], floor, state, widths)
 
 
-@jit(_nrt=False, fastmath={"contract"})
+@jit(allocates=False, fastmath={"contract"})
 def _fill_pairs(words: np.ndarray, normals: np.ndarray) -> None:
     """Turn random int32 into as many normals by Box and Muller's rule, without a branch.
 
@@ -152,7 +152,7 @@ def _fill_pairs(words: np.ndarray, normals: np.ndarray) -> None:
         normals[_PAIRS + i] = radius * _single(2) * sine * cosine
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _scale(out: np.ndarray, scales: np.ndarray, normals: np.ndarray) -> None:
     for j in range(len(out)):
         out[j] = scales[j] * normals[j]

@@ -31,7 +31,7 @@ def _sum(values: np.ndarray) -> float:
     return total
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _standardise(row: np.ndarray, n_zeros: int, z: np.ndarray) -> tuple[bool, float]:
     """Fill `z` with the standardised row; return (whether it varies, the z of a zero)."""
     width = len(row)

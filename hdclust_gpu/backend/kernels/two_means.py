@@ -32,7 +32,7 @@ _SETTLED = 1e-2  # An error of this angle takes a few samples in a thousand acro
 _DOUBT = 3.0  # A sample is looked at again when moves may have used up 1 / this of its margin.
 
 
-@jit(fastmath={"reassoc", "contract"}, _nrt=False)  # Lets the sum use vector lanes.
+@jit(fastmath={"reassoc", "contract"}, allocates=False)  # Lets the sum use vector lanes.
 def _dot(rows: np.ndarray, i: int, vector: np.ndarray) -> np.float32:
     total = np.float32(0.0)
     for j in range(len(vector)):
@@ -40,14 +40,14 @@ def _dot(rows: np.ndarray, i: int, vector: np.ndarray) -> np.float32:
     return total
 
 
-@jit(fastmath={"contract"}, _nrt=False)
+@jit(fastmath={"contract"}, allocates=False)
 def _add(vector: np.ndarray, factor: float, rows: np.ndarray, i: int) -> None:
     weight = np.float32(factor)
     for j in range(len(vector)):
         vector[j] += weight * rows[i, j]
 
 
-@jit(fastmath={"contract"}, _nrt=False)
+@jit(fastmath={"contract"}, allocates=False)
 def _combine(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     """out = weights @ rows, four rows at a time so that `out` is stored less often."""
     out[:] = 0.0
@@ -60,7 +60,7 @@ def _combine(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
         _add(out, weights[i], rows, i)
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _centre(rows: np.ndarray, is_gram: bool, work: np.ndarray, sums: np.ndarray) -> float:
     """Centre the samples, put their squared lengths in `work`, and return the total."""
     n = len(rows)
@@ -79,7 +79,7 @@ def _centre(rows: np.ndarray, is_gram: bool, work: np.ndarray, sums: np.ndarray)
     return total
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _start(rows: np.ndarray, is_gram: bool, start: int, side: np.ndarray, sums: np.ndarray) -> int:
     """Set `side` to 0 or 1 for each sample, both occurring; return the number of ones."""
     n = len(rows)
@@ -103,7 +103,7 @@ def _start(rows: np.ndarray, is_gram: bool, start: int, side: np.ndarray, sums: 
     return count
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _descend(
     rows: np.ndarray,
     is_gram: bool,
@@ -154,7 +154,7 @@ def _split(batch: np.ndarray, is_gram: bool, indices: np.ndarray, sides: np.ndar
         indices[place] = 1 - best / total if total > 0 else 1.0
 
 
-@jit(fastmath={"reassoc", "contract"}, _nrt=False)
+@jit(fastmath={"reassoc", "contract"}, allocates=False)
 def _dot_and_add(
     rows: np.ndarray, i: int, vector: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> tuple[np.float32, ...]:
@@ -179,7 +179,7 @@ def _dot_and_add(
     return p, q, r, s
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _weighted_sum(
     rows: np.ndarray, ends: np.ndarray, work: np.ndarray, source: int, side: np.ndarray, cut: bool
 ) -> None:
@@ -241,7 +241,7 @@ def _start_large(
     return jolt
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _normalise(rows: np.ndarray, i: int) -> float:
     length = np.sqrt(_dot(rows, i, rows[i])) + 1e-30
     for j in range(rows.shape[1]):
@@ -249,7 +249,7 @@ def _normalise(rows: np.ndarray, i: int) -> float:
     return length
 
 
-@jit(_nrt=False)
+@jit(allocates=False)
 def _descend_lazily(
     rows: np.ndarray,
     ends: np.ndarray,

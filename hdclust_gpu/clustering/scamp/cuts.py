@@ -90,7 +90,7 @@ def three_fit(x: np.ndarray, limit: float, floats: np.ndarray, integers: np.ndar
     return False
 
 
-@jit(_nrt=False, inline="always")
+@jit(allocates=False, inline="always")
 def _deviation(sums: np.ndarray, start: int, stop: int) -> float:
     """The total distance of a group from its median: its upper half less its lower half."""
     half = (stop - start) >> 1

@@ -209,7 +209,7 @@ def moment_weights(n: int, weights: np.ndarray) -> None:
         )
 
 
-@jit(_nrt=False, fastmath={"reassoc"})  # Lets the sums use vector lanes.
+@jit(allocates=False, fastmath={"reassoc"})  # Lets the sums use vector lanes.
 def shape_of(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
     """Return the trimmed L-scale, and the sizes of L-skewness and L-kurtosis, of sorted `x`."""
     centre = x[len(x) // 2]

@@ -31,7 +31,7 @@ def kuiper_bound(order: int, n: int) -> float:
     return max(_KUIPER[order] - 1.3 / math.sqrt(n), 0.01) / math.sqrt(n) * (n - 1)
 
 
-@jit(_nrt=False, inline="always")
+@jit(allocates=False, inline="always")
 def _turn(
     x: np.ndarray, a: int, height_a: float, b: int, height_b: float, c: int, height_c: float
 ) -> float:
