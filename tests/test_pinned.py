@@ -25,6 +25,7 @@ def groups(n_samples, n_features, n_markers, shift):
 
 WIDE, TALL = groups(90, 300, 30, 3.5), groups(450, 6, 6, 4.5)
 COUNTS = np.random.default_rng(2).poisson(np.exp(WIDE / 2))
+TWO_MODES = groups(600, 600, 30, 4.2)  # Apart enough for some markers to pass, but not all.
 GIVEN = np.arange(90) % 6
 
 
@@ -44,8 +45,9 @@ def fitted(estimator, X):
     return {"labels": digits(estimator.fit(X).labels_)}
 
 
-def screened(selector):
-    selector.fit(WIDE)
+def screened(selector, X=WIDE):
+    selector.fit(X)
+    assert 0 < selector.get_support().sum() < X.shape[1]
     return {"scores": selector.scores_[:5], "selected": digits(selector.get_support(indices=True))}
 
 
@@ -70,9 +72,9 @@ CASES = {
     "discover-spc": lambda: found(TALL[:150], method="spc"),
     "discover-isspc": lambda: found(TALL, method="isspc"),
     "discover-shc": lambda: found(WIDE, method="shc", options=FEW),
-    "COSCI": lambda: screened(hd.COSCI(**SEEDED)),
+    "COSCI": lambda: screened(hd.COSCI(**SEEDED), TWO_MODES),
     "KSScreen": lambda: screened(hd.KSScreen(n_jobs=1)),
-    "DipScreen": lambda: screened(hd.DipScreen(fdr=0.9, **SEEDED)),
+    "DipScreen": lambda: screened(hd.DipScreen(**SEEDED), TWO_MODES),
     "IFPCA": lambda: fitted(hd.IFPCA(4, **SEEDED), WIDE),
     "SCAMP": lambda: fitted(hd.SCAMP(n_iter=3, **SEEDED), TALL),
     "SPC": lambda: fitted(hd.SPC(n_jobs=1), TALL[:150]),
