@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.errors import warn
+from hdclust_gpu.findings import qvalues
 
 #: Roughly what one core takes to score a value, by which "auto" decides on a GPU.
 SECONDS_PER_VALUE = {"KS": 1e-8, "COSCI": 2e-8, "dip": 3e-8}
@@ -87,9 +88,6 @@ def least_selected(scores: np.ndarray, support: np.ndarray) -> float:
 
 def benjamini_hochberg(pvalues: np.ndarray, tested: np.ndarray, fdr: float) -> np.ndarray:
     """Return the mask of discoveries among the p-values that the mask `tested` picks."""
-    from scipy.stats import false_discovery_control
-
     discoveries = np.zeros(len(pvalues), dtype=bool)
-    if tested.any():
-        discoveries[tested] = false_discovery_control(pvalues[tested]) <= fdr
+    discoveries[tested] = qvalues(pvalues[tested]) <= fdr
     return discoveries

@@ -3,9 +3,9 @@
 import numpy as np
 
 from hdclust_gpu.backend import Engine, Matrix
+from hdclust_gpu.backend.linalg import group_means
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.significance.gaussian_null import simulation_seconds
-from hdclust_gpu.significance.profiles import Profiles, cluster_profiles
 from hdclust_gpu.significance.shc import MAX_TESTED, SigClustTest, TestedTree, TreeOptions
 from hdclust_gpu.significance.tree import Tree, check_testable
 
@@ -62,11 +62,12 @@ def _divide(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return children
 
 
-def join_by_means(profiles: Profiles) -> np.ndarray:
+def _join_by_means(matrix: Matrix, codes: np.ndarray, engine: Engine) -> np.ndarray:
     """Return the children of each node in a tree of the clusters, as `Tree` takes them."""
-    means = profiles.offsets * (profiles.deviations / profiles.deviations.max())[:, None]
+    _, deviations, offsets = group_means(matrix, codes, engine, "Cluster means")
+    means = offsets / (deviations.max() or 1.0)  # Their products then stay within range.
     with single_threaded_libraries():
-        return _divide(means.T @ means, profiles.sizes)
+        return _divide(means @ means.T, np.bincount(codes[codes >= 0]))
 
 
 def audit_codes(
@@ -77,11 +78,10 @@ def audit_codes(
     codes: np.ndarray,
     *,
     merge: bool = True,
-    profiles: Profiles | None = None,
 ) -> TestedTree:
     """Join the clusters 0..K-1 into a tree by their means, and `merge` below each failed split."""
     check_testable(codes.max() + 1)
     each = simulation_seconds(min(len(codes), MAX_TESTED), matrix.shape[1], options.n_sim)
     engine = engine.for_job(matrix, each * np.log2(codes.max() + 1))
-    children = join_by_means(profiles or cluster_profiles(matrix, codes, engine))
+    children = _join_by_means(matrix, codes, engine)
     return SigClustTest(matrix, engine, options, seed).walk(Tree(children, codes), merge=merge)

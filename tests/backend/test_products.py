@@ -15,13 +15,18 @@ from hdclust_gpu.backend import Engine, as_matrix, linalg
 from hdclust_gpu.backend.base import CpuBackend
 from hdclust_gpu.backend.kernels.products import add_transposed_product, sparse_product
 from hdclust_gpu.backend.kernels.sparse import SparseRows
-from hdclust_gpu.backend.linalg import feature_moments, group_moments, times, transposed_times
+from hdclust_gpu.backend.linalg import (
+    feature_moments,
+    group_means,
+    group_moments,
+    times,
+    transposed_times,
+)
 from hdclust_gpu.backend.matrix import Standardized, disk, rescaled
 from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
 from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transformed
 from hdclust_gpu.backend.parallel import blocks, checkpoint, tasks
 from hdclust_gpu.backend.resources import limit_memory
-from hdclust_gpu.significance.profiles import cluster_profiles
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(RNG.lognormal(-1, 2.5, 37), (83, 37)).astype(np.float32)
@@ -171,8 +176,8 @@ def test_offsets_and_scales_cost_no_digits(form, offset, unit):
     spread = np.where(X.std(0) > 0, X.std(0), 1)
     standard = (X - X.mean(0)) / spread
     assert_allclose(ENGINE.rows(rescaled(matrix, means, spread * unit)), standard, atol=1e-5)
-    offsets = cluster_profiles(matrix, labels, ENGINE).offsets
-    assert_allclose(offsets.T, [standard[labels == k].mean(0) for k in (0, 1)], atol=1e-12)
+    offsets = group_means(matrix, labels, ENGINE)[2] / (spread * unit)
+    assert_allclose(offsets, [standard[labels == k].mean(0) for k in (0, 1)], atol=1e-12)
 
 
 @pytest.mark.parametrize("form", FORMS)

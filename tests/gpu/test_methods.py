@@ -12,8 +12,8 @@ from scipy import sparse, stats
 import hdclust_gpu as hd
 from hdclust_gpu.backend import Engine, as_matrix, linalg, open_engine
 from hdclust_gpu.backend.base import on_device, to_host
+from hdclust_gpu.backend.linalg import group_means
 from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
-from hdclust_gpu.significance.profiles import cluster_profiles
 from tests.gpu.samples import CLASSES, FORMS, NOISY, SPARSE, TALL, WIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning")
@@ -153,9 +153,9 @@ def test_the_routes_of_large_decompositions(gpu, monkeypatch, route):
 def test_the_means_of_few_and_of_many_clusters(gpu, n_clusters):
     labels = np.arange(len(TALL)) % (n_clusters + 1) - 1
     ours, theirs = (
-        cluster_profiles(as_matrix(TALL), labels, open_engine(name)) for name in ("gpu", "cpu")
+        group_means(as_matrix(TALL), labels, open_engine(name)) for name in ("gpu", "cpu")
     )
-    assert_same(vars(ours).values(), vars(theirs).values())
+    assert_same(ours, theirs)
 
 
 @pytest.mark.parametrize("scale", [2.0**-700, 2.0**700])

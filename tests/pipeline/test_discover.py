@@ -9,10 +9,7 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import open_engine
-from hdclust_gpu.backend.matrix.inputs import as_matrix
 from hdclust_gpu.pipeline.confounders import warn_of_artefacts
-from hdclust_gpu.significance.profiles import cluster_profiles
 
 COUNTS, GROUPS = hd.datasets.make_counts((50, 40, 30), 500, 30, random_state=0)
 
@@ -80,14 +77,6 @@ def test_clusters_forced_on_noise_are_not_supported():
     result = hd.discover(np.random.default_rng(0).normal(size=(60, 400)), 3, random_state=0)
     assert result.n_clusters == 3
     assert result.splits["verdict"].tolist() == ["not significant"] * 2
-
-
-@pytest.mark.parametrize("n_clusters", [2, 20])
-def test_cluster_profiles_are_standardised_means(n_clusters):
-    X, labels = blobs(210)[0], np.arange(210) % (n_clusters + 1) - 1
-    profiles = cluster_profiles(as_matrix(X), labels, open_engine())
-    effect = (X[labels == 1].mean(0) - X[labels != 1].mean(0)) / X.std(0)
-    np.testing.assert_allclose(profiles.effect(1), effect, atol=1e-12)
 
 
 def test_clusters_that_follow_depth_or_batch_draw_a_warning():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hdclust_gpu.backend import Backend, stream
+from hdclust_gpu.backend.linalg import leading_axes
 from hdclust_gpu.clustering.spc.gaussians import Background, chunks
 
 THINNED_ROWS = 5000  # Over a hundred for each bin of a histogram; more would only cost time.
@@ -11,7 +12,6 @@ _MIN_VALUES = 40  # Two peaks of 16, the least that can reach the depth, and a f
 _MIN_DEPTH = 4.0  # Standard errors; so many because every bin of several axes is tried.
 _MAX_GAP = 1.75  # In sums of two spreads. The halves of one Gaussian are at about 1.1.
 _AXES = 3  # Two groups that are taken for one differ along a leading axis.
-_EXACT_AXES_UP_TO = 200  # Features; beyond, a randomised decomposition is quicker.
 IQR_OF_NORMAL = 1.349
 
 
@@ -55,16 +55,10 @@ def deepest_valley(values: np.ndarray) -> tuple[float, float]:
     return max(_valley_in(ordered[tail : len(values) - tail], n_bins) for tail in tails)
 
 
-def _principal_axes(backend: Backend, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _principal_axes(backend: Backend, points: np.ndarray) -> np.ndarray:
     """Return the leading axes of centred `points`, as rows with a fixed sign."""
-    count = min(_AXES, points.shape[1])
-    if points.shape[1] <= _EXACT_AXES_UP_TO:
-        axes = backend.leading_eigenvectors(points.T @ points, count)[1].T
-    else:
-        from sklearn.utils.extmath import randomized_svd
-
-        axes = randomized_svd(points, count, random_state=int(rng.integers(2**32)))[2]
-    return axes * np.sign(axes[np.arange(count), np.abs(axes).argmax(axis=1)])[:, None]
+    axes = leading_axes(backend, points.astype(np.float32), _AXES)
+    return axes * np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
 
 
 def _dithered(
@@ -97,7 +91,7 @@ def split_cluster(
         centre = points.mean(axis=0)
         points -= centre
         points /= background.scale
-        axes = _principal_axes(backend, points, rng)
+        axes = _principal_axes(backend, points)
         projections = _dithered(points, axes, background.step / background.scale, rng)
         depths, cuts = zip(*map(deepest_valley, projections), strict=True)
         if not max(depths):
