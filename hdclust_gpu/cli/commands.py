@@ -9,7 +9,7 @@ import typer
 from hdclust_gpu import __version__
 from hdclust_gpu.cli import options
 from hdclust_gpu.cli.console import guarded
-from hdclust_gpu.cli.options import Shared, main, method_flag, with_shared_options
+from hdclust_gpu.cli.options import Shared, StrictCommand, main, method_flag, with_shared_options
 
 app = typer.Typer(
     add_completion=False,
@@ -45,7 +45,7 @@ def _run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
         jobs.run(shared, labels, **settings)
 
 
-@app.command()
+@app.command(cls=StrictCommand)
 @with_shared_options
 def run(
     shared: Shared,
@@ -68,12 +68,15 @@ def run(
     """Find the clusters in a file and their features, and test them."""
     if assign_noise:
         shared = replace(shared, option=[*(shared.option or ()), "assign_noise=true"])
-    named = {"labels": (labels, labels_column), "batch": (batch, batch_column)}
-    named["adjust-for"] = adjust_for, adjust_for_column
+    named = {
+        "labels": ([labels], [labels_column]),
+        "batch": (batch, batch_column),
+        "adjust-for": (adjust_for, adjust_for_column),
+    }
     _run(shared, named, method=method, n_clusters=clusters, alpha=alpha, embedding=embedding)
 
 
-@app.command()
+@app.command(cls=StrictCommand)
 @with_shared_options
 def screen(
     shared: Shared,
@@ -83,7 +86,7 @@ def screen(
     _run(shared, {}, task="screen", method=method)
 
 
-@app.command("test")
+@app.command("test", cls=StrictCommand)
 @with_shared_options
 def audit(
     shared: Shared,
@@ -97,12 +100,15 @@ def audit(
     alpha: options.Alpha = 0.05,
 ) -> None:
     """Are these clusters real? Merge those that the data does not support."""
-    named = {"labels": (labels, labels_column), "batch": (batch, batch_column)}
-    named["adjust-for"] = adjust_for, adjust_for_column
+    named = {
+        "labels": ([labels], [labels_column]),
+        "batch": (batch, batch_column),
+        "adjust-for": (adjust_for, adjust_for_column),
+    }
     _run(shared, named, task="test", alpha=alpha, embedding=embedding)
 
 
-@app.command()
+@app.command(cls=StrictCommand)
 def demo(
     out: Annotated[
         Path | None, main("A folder for the result.", "--out", "-o", metavar="DIR")
@@ -119,7 +125,7 @@ def demo(
         demo(out, clusters, seed, backend, jobs)
 
 
-@app.command()
+@app.command(cls=StrictCommand)
 def doctor(
     benchmark: Annotated[
         bool,

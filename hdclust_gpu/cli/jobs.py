@@ -1,7 +1,9 @@
 """From parsed arguments to a job of the pipeline."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import fields, replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.results import check_folder, written_files
+from hdclust_gpu.pipeline.covariates import describe
 from hdclust_gpu.pipeline.run_file import Machine, Request, run_file
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.wording import series
@@ -25,16 +28,46 @@ def _value(text: str) -> Any:
         return text
 
 
+def _by_name(flag: str, pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, text in pairs:
+        if name in values and repr(values[name]) != repr(_value(text)):
+            raise InputError(
+                f"--{flag} sets {name!r} to both {values[name]!r} and {_value(text)!r}. Give one."
+            )
+        values[name] = _value(text)
+    return values
+
+
 def _method_options(texts: list[str]) -> dict[str, Any]:
     if bare := [text for text in texts if "=" not in text]:
         raise InputError(f"--option takes NAME=VALUE, such as n_iter=50, but it is {bare[0]!r}.")
     pairs = (text.split("=", 1) for text in texts)
-    return {name.strip().replace("-", "_"): _value(value.strip()) for name, value in pairs}
+    return _by_name("option", ((key.strip().replace("-", "_"), v.strip()) for key, v in pairs))
 
 
 def _cofactors(texts: list[str]) -> dict[str, Any] | None:
     parts = (text.rpartition("=") for text in texts)
-    return {name or "*": _value(number) for name, _, number in parts} or None
+    return _by_name("cofactor", ((name or "*", number) for name, _, number in parts)) or None
+
+
+def _variables(flag: str, sources: Any, columns: Any) -> list[tuple[str, str | None]]:
+    """Pair the values of a flag with those of its -column flag: all with one file, or in turn."""
+    sources, columns = (
+        [name for name in names or () if name is not None] for names in (sources, columns)
+    )
+    if not columns:
+        return [(source, None) for source in sources]
+    if not sources:
+        raise InputError(f"--{flag}-column picks a column of a file: give the file by --{flag}.")
+    files = [source for source in sources if as_path(source).is_file()] or sources
+    if len(set(files)) > 1 and len(files) != len(columns):
+        raise InputError(
+            f"It is not clear to which of {series(map(repr, files))} each --{flag}-column belongs. "
+            f"Give one file, or follow each --{flag} FILE with one --{flag}-column."
+        )
+    annotations = [(source, None) for source in sources if source not in files]
+    return [*annotations, *zip(cycle(files), columns)]
 
 
 def _reading(shared: Shared) -> Options:
@@ -48,7 +81,9 @@ def _say_where(folder: Path) -> None:
 
 
 def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
-    """Run a job on the files. `labels` is as in `Request`, and `settings` as in `Settings`."""
+    """Run a job on the files. `labels` has the values of each flag and of its -column flag."""
+    variables = {flag: _variables(flag, *given) for flag, given in labels.items()}
+    adjusted = list(dict.fromkeys(source for source, _ in variables.get("adjust-for", ())))
     chosen = Settings(
         resolve_seed(shared.seed),
         transform=shared.transform,
@@ -56,10 +91,10 @@ def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
         cofactor=_cofactors(shared.cofactor or []),
         options=_method_options(shared.option or []),
         fill_missing=True,
-        adjust_for=labels["adjust-for"][0] if labels else None,
+        adjust_for=describe(adjusted or None),
         **settings,
     )
-    request = Request(shared.files, _reading(shared), labels)
+    request = Request(shared.files, _reading(shared), variables)
     machine = Machine(
         shared.backend,
         shared.jobs,

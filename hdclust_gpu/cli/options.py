@@ -1,5 +1,6 @@
 """The arguments that the commands share. Nothing heavy is imported, so that --help is instant."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
@@ -8,8 +9,28 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from hdclust_gpu.methods import method_names
+
+
+class StrictCommand(TyperCommand):
+    """Refuses two values for an option that takes one, where Typer would keep the last."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        single = [p for p in self.params if p.param_type_name == "option" and not p.multiple]
+        collecting = copy.copy(self)
+        collecting.params = [copy.copy(parameter) for parameter in self.params]
+        for parameter in collecting.params:
+            parameter.multiple = True
+        given = collecting.make_parser(ctx).parse_args(list(args))[0]
+        for parameter in single:
+            values = given.get(str(parameter.name))
+            if isinstance(values, list) and len(distinct := dict.fromkeys(values)) > 1:
+                flags = " or ".join([*parameter.opts, *parameter.secondary_opts])
+                found = " and ".join(map(repr, distinct))
+                ctx.fail(f"{flags} takes one value, but was given {found}. Give it once.")
+        return super().parse_args(ctx, args)
 
 
 def flag(panel: str, text: str, *names: str, **settings: Any) -> Any:
@@ -29,16 +50,19 @@ LabelsColumn = Annotated[
     str | None, main("The column to take from the --labels file.", metavar="NAME")
 ]
 Batch = Annotated[
-    str | None, main("Only warn if clusters follow these batches.", metavar="FILE_OR_COLUMN")
+    list[str] | None,
+    main("Only warn if clusters follow these batches. Repeatable.", metavar="FILE_OR_COLUMN"),
 ]
 BatchColumn = Annotated[
-    str | None, main("The column to take from the --batch file.", metavar="NAME")
+    list[str] | None, main("A column to take from the --batch file. Repeatable.", metavar="NAME")
 ]
 AdjustFor = Annotated[
-    str | None, main("Batches that clusters must not follow, or 'file'.", metavar="FILE_OR_COLUMN")
+    list[str] | None,
+    main("Batches that clusters must not follow, or 'file'. Repeatable.", metavar="FILE_OR_COLUMN"),
 ]
 AdjustForColumn = Annotated[
-    str | None, main("The column to take from the --adjust-for file.", metavar="NAME")
+    list[str] | None,
+    main("A column to take from the --adjust-for file. Repeatable.", metavar="NAME"),
 ]
 Embedding = Annotated[
     str | None, main("Work in these coordinates: a key of obsm, or a file.", metavar="KEY_OR_FILE")

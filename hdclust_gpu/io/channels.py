@@ -17,6 +17,12 @@ _MASS_COFACTOR, _FLUORESCENCE_COFACTOR = 5.0, 150.0
 _MOST_WHEN_TRANSFORMED = 20
 _ISOTOPE = re.compile(r".*[A-Z][a-z]?\d{2,3}\)?D[id]\b.*")
 _SURE_SCATTER = re.compile(r"(?i)[fs]sc([ _.-]?[ahw])?( ::.*)?")
+_DYE = re.compile(
+    r"(?i)(?<![a-z\d])(fitc|r?pe|apc|percp|ecd|amcyan|pc[57]|h7|(pe|apc|percp)?cy.?\d(\.\d)?"
+    r"|(pacific|pac|krome|cascade|vio|texas|tx).?(blue|orange|green|red)|(b[vb]|buv|a[fx]|[ec]f|sb"
+    r"|r[by]?|v|alexa(.?fluor)?|e?fluor|dazzle|fire|vio|qdot|brilliant.?violet).?[3-8]\d\d)"
+    r"(?![a-z\d])"
+)
 # By the name of the detector or of the marker.
 _NOT_MARKERS = {
     "time": r"(hdr[-.])?time([ _(].*)?|hdr[-.](t|ce|se|v)",
@@ -66,6 +72,11 @@ def _antibody(marker: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(isotope, "", marker, count=1)).lower()
 
 
+def bare_marker(detector: str, marker: str) -> str:
+    """Return a marker's name without its metal or dye; "" if it only repeats the detector's."""
+    return _antibody(_DYE.sub("", re.sub(r"-[AH]$", "", marker.replace(detector, ""))))
+
+
 def _first_match(patterns: dict[str, str], *names: str) -> str | None:
     found = (why for why, rule in patterns.items() for n in names if re.fullmatch(rule, n.lower()))
     return next(found, None)
@@ -106,12 +117,8 @@ def sort_channels(contents: Contents, mass: bool) -> None:
         small = np.abs(sample).max(axis=0) < _MOST_WHEN_TRANSFORMED
         whole = (sample == np.round(sample)).all()
         # FlowJo exports "channel values": positions from 0 to 1023 on its transformed axes.
-        binned = (
-            contents.format != "fcs"
-            and not mass
-            and whole
-            and 0 <= sample.min() <= sample.max() < 1024
-        )
+        binned = contents.format != "fcs" and not mass and whole
+        binned = binned and 0 <= sample.min() <= sample.max() < 1024
         contents.transformed = bool(binned or (small.mean() >= 0.8 and not whole))
 
 

@@ -22,6 +22,7 @@ _TABLES = ("table", "xlsx", "parquet", "feather", "r-data-frame")
 _COUNTERS = frozenset(
     {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
     | {"N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"}
+    | {"UNMAPPED", "UNINTEGRATED", "UNGROUPED"}
 )
 
 
@@ -139,6 +140,11 @@ class Contents:
     transformed: bool = False
     embeddings: dict[str, Any] = field(default_factory=dict)
     compensated: bool = False
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        """The samples and the features."""
+        return (self.rows, self.columns) if self.samples_in == "rows" else (self.columns, self.rows)
 
 
 def is_whole(values: np.ndarray) -> bool:
@@ -276,9 +282,8 @@ def assemble(contents: Contents, options: Options) -> Dataset:
             f"This format has its samples in {contents.samples_in}; it was turned round as asked."
         )
         contents.samples_in, contents.embeddings = options.samples, {}
-    X, samples, features = contents.values, contents.rows, contents.columns
-    if contents.samples_in == "columns":
-        X, samples, features = X.T, features, samples
+    X = contents.values.T if contents.samples_in == "columns" else contents.values
+    samples, features = contents.sides
     sample_names = settle_names(samples.names, X.shape[0], "sample", contents.notes)
     features.names = settle_names(features.names, X.shape[1], "feature", contents.notes)
     symbols = [name for name in features.annotations if is_symbol_heading(name)]
@@ -288,11 +293,8 @@ def assemble(contents: Contents, options: Options) -> Dataset:
     assert features.names is not None
     if contents.cofactor is None and contents.format in _TABLES:
         _leave_out_strays(X, features, contents.notes, options)
-    known = (
-        [*sample_names, *features.names, *features.annotations.get("symbol", ())]
-        if options.keep
-        else []
-    )
+    sides = (sample_names, features.names, features.annotations.get("symbol", ()))
+    known = [name for side in sides for name in side] if options.keep else []
     if absent := [name for name in options.keep or () if name not in known]:
         raise InputError(
             f"It has no column {quote(absent[0])} to keep. {suggestion(absent[0], known)}"

@@ -7,7 +7,7 @@ import importlib
 import lzma
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -18,6 +18,7 @@ from hdclust_gpu.io.names import listing, quote
 from hdclust_gpu.io.options import option
 
 BLOCK = 2**18
+PACKED = r"(\.(gz|bz2|xz|zip))?"
 # Text that packs better than this is nearly all one thing, and is charged at its full size.
 _MOST_USUAL_RATIO = 100
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
@@ -36,6 +37,10 @@ def as_path(path: object) -> Path:
     if "://" in str(path):
         raise InputError(f"{str(path)!r} is an address. Download the file and pass its path.")
     return Path(os.path.expanduser(path))  # noqa: PTH111  Path.expanduser raises on "~draft.csv".
+
+
+def damaged(problem: str) -> InputError:
+    return InputError(f"It is damaged or cut short: {problem}. Copy, download or save it again.")
 
 
 def need(module: str, what: str) -> Any:
@@ -135,6 +140,14 @@ class Unpacked:
                 require_memory(ratio * self._size, "Unpacking it")
         return block
 
+    def whole(self, blocks: Iterable[bytes], growth: float) -> bytearray:
+        """Gather blocks of this file, each byte of which will take `growth` bytes of memory."""
+        data = bytearray()
+        for block in blocks:
+            data += block
+            self.afford(growth * len(data))
+        return data
+
     def afford(self, n_bytes: float) -> None:
         """Refuse the file if the part read so far, which needs `n_bytes`, shows it cannot fit."""
         if n_bytes < self._limit / 16:
@@ -180,6 +193,14 @@ def text_blocks(source: Unpacked, encoding: str | None = None) -> Iterator[bytes
             )
         yield block if following else block.rstrip(b"\x1a")
         block, first = following, False
+
+
+def hdf5_offset(path: Path) -> int | None:
+    """Return where HDF5 starts in a file. MATLAB and mudata put a block of their own before it."""
+    with Unpacked(path) as source:
+        start = source.read(2**16 + 8)
+    offsets = (0, *(2**power for power in range(9, 17)))
+    return next((at for at in offsets if start.startswith(b"\x89HDF\r\n", at)), None)
 
 
 def first_bytes(path: Path) -> tuple[bytes, bool]:

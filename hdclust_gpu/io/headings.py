@@ -1,18 +1,16 @@
-"""What headings and names say about the things that they stand for, and where the samples are."""
+"""What headings and names say about the things that they stand for."""
 
 import re
 
 import numpy as np
 
-from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.names import listing, quote
-from hdclust_gpu.io.options import option
-
 _ID_SUFFIX = r"([ _.-]?(ids?|names?|symbols?|ref|no|nr|number|barcodes?|accession))?"
 _FEATURE_HEADING = re.compile(
     r"((ensembl|entrez|hgnc|hugo|mgi)[ _.-]?)?"
-    r"(gene|probe|probe[ _.-]?set|transcript|feature|protein|peptide|metabolite|mirna|symbol|otu)s?"
-    rf"{_ID_SUFFIX}|id_ref|hybridization ref|composite element ref"
+    r"(gene|probe|probe[ _.-]?set|transcript|feature|protein|peptide|metabolite|mirna|symbol|z?otu"
+    r"|asv|taxon|taxa|clade|pathway|sgrna|cpg|snp|representative[ _.]sequence)s?"
+    rf"{_ID_SUFFIX}|gene[ _.-]?famil(y|ies)|taxonomy|id_ref|hybridization ref"
+    r"|composite element ref"
     rf"|(ensembl|entrez|target|tracking){_ID_SUFFIX}(?<!target)"
 )
 _SAMPLE_HEADING = re.compile(
@@ -22,14 +20,6 @@ _PLAIN_ID = re.compile(r"(.*[ _.-])?(id|identifier)|unnamed: ?\d+|\.\.\.1|index|
 _NAME_HEADING = re.compile(r"names?|row[ _.-]?(names?|id)?|rn|no\.?|nr\.?|#|key|accession|obs")
 _SYMBOL_HEADING = re.compile(
     r"((gene|hgnc|hugo|mgi)[ _.-]?)?symbols?|(external_)?(gene|feature)[ _.-]?name"
-)
-_FEATURE_ID = re.compile(
-    r"ENS[A-Z]*[GTP]\d{6,}.*|.+_at|AFFX-.+|ILMN_\d+|A_\d\d_P\d+|cg\d{8}|[NX][MR]_\d{6,}(\.\d+)?"
-    r"|FBgn\d{7}|WBGene\d{8}|AT[1-5CM]G\d{5}(\.\d+)?|ERCC-\d+|[a-z]{3}-(miR|mir|let)-.+"
-)
-_SAMPLE_ID = re.compile(
-    r"(.*[^A-Za-z])?[ACGT]{12,}([^A-Za-z].*)?|GSM\d+.*|[SED]R[RXS]\d{6,}.*|TCGA[-.].+|GTEX[-.].+"
-    r"|.+\.(bam|sam|cel|CEL)(\.gz)?"
 )
 _LABEL_HEADINGS = frozenset(
     {"label", "labels", "class", "classes", "cluster", "clusters", "batch", "batches"}
@@ -67,10 +57,6 @@ _DERIVED = re.compile(
 _CLASS_ROW = re.compile(
     r"(?i)(label|class|group|condition|phenotype|treatment|(sub)?type|batch)(e?s)?"
 )
-_SERIAL_SAMPLE = re.compile(
-    r"(?i)(s|p|id|sample|donor|patient|subject|cell|mouse|ctrl|control|case|tumou?r|rep)?[ _.-]?\d+"
-)
-_MOST_ROWS_WITHOUT_DOUBT = 500
 
 
 def is_label_heading(heading: str) -> bool:
@@ -91,9 +77,20 @@ def is_description(heading: str) -> bool:
     return bool(_DESCRIPTION.fullmatch(words) or _COMPANION.fullmatch(words))
 
 
+def only_describes_features(heading: str) -> bool:
+    """Whether a column is one that no table of samples in rows would have."""
+    sure = rf"{_MASS}|base_?mean|log2?_?(fc|fold_?change)|map_?info|.*detection_?p.*"
+    sure += r"|(gene|transcript)_(start|length)|start_position"
+    return bool(re.fullmatch(sure, _words(heading)))
+
+
+def is_class_row(name: str) -> bool:
+    return bool(_CLASS_ROW.fullmatch(name))
+
+
 def is_class_name(name: str) -> bool:
-    """Whether a row or a vector is called as the samples' classes are."""
-    return bool(_CLASS_ROW.fullmatch(name)) or name.lower() in ("y", "gnd")
+    """Whether a vector is called as the samples' classes are."""
+    return is_class_row(name) or name.lower() in ("y", "gnd")
 
 
 def is_statistic(heading: str) -> bool:
@@ -139,72 +136,8 @@ def is_amount_heading(heading: str) -> bool:
 
 def heading_kind(heading: str) -> str | None:
     """Return "features" or "samples" if the heading of a column of names says which they are."""
-    if _FEATURE_HEADING.fullmatch(heading.lower()):
+    # R reads "#OTU ID" as "X.OTU.ID", and a spreadsheet may keep the mark.
+    heading = re.sub(r"^(# ?|x\.+)", "", heading.lower())
+    if _FEATURE_HEADING.fullmatch(heading):
         return "features"
-    return "samples" if _SAMPLE_HEADING.fullmatch(heading.lower()) else None
-
-
-def names_kind(names: np.ndarray | None) -> str | None:
-    """Return "features" or "samples" if most names are of a well-known kind."""
-    if names is None or not len(names):
-        return None
-    sample = names[:: 1 + len(names) // 100]
-    for kind, pattern in (("features", _FEATURE_ID), ("samples", _SAMPLE_ID)):
-        if sum(bool(pattern.fullmatch(name[:200])) for name in sample) > len(sample) / 2:
-            return kind
-    return None
-
-
-def _are_serial(names: np.ndarray | None) -> bool:
-    return names is None or all(map(_SERIAL_SAMPLE.fullmatch, names[:: 1 + len(names) // 20]))
-
-
-def from_names(
-    rows: np.ndarray | None, columns: np.ndarray | None, heading: str, text_rows: list[str]
-) -> tuple[str, str] | None:
-    """Return where the samples are and why, if the names settle it.
-
-    `heading` stands over the rows' names, and `text_rows` name the rows of text under the header.
-    """
-    row_kind, column_kind = names_kind(rows), names_kind(columns)
-    if row_kind != column_kind:
-        side, kind, names = (
-            ("row", row_kind, rows) if row_kind else ("column", column_kind, columns)
-        )
-        assert names is not None
-        where = "rows" if (side == "row") == (kind == "samples") else "columns"
-        return where, f"{side} names such as {quote(names[len(names) // 2])} are those of {kind}"
-    if classes := next(filter(_CLASS_ROW.fullmatch, text_rows), None):
-        return "columns", f"the row {quote(classes)} gives a class to each"
-    heading = next(filter(heading_kind, [heading, *text_rows]), heading)
-    if heading_kind(heading) is None and columns is not None:
-        sure = rf"{_MASS}|base_?mean|log2?_?(fc|fold_?change)|map_?info|.*detection_?p.*"
-        sure += r"|(gene|transcript)_(start|length)|start_position"
-        if found := [name for name in columns[:30] if re.fullmatch(sure, _words(name))]:
-            return "columns", f"the column {quote(found[0])} describes features"
-    if heading.lower().startswith("sample") and heading_kind(heading) and not _are_serial(rows):
-        # In the corner, "sample" may as well be the title of the header's row.
-        assert rows is not None
-        assert columns is not None
-        if _are_serial(columns) and re.match(r"(?i)[a-z]{3}", columns[-1]):
-            return "columns", f"{quote(heading)} stands before names such as {quote(columns[-1])}"
-        tall = len(rows) > max(_MOST_ROWS_WITHOUT_DOUBT, len(columns))
-        if tall and heading.lower() in ("sample", "samples"):
-            return None
-    if kind := heading_kind(heading):
-        return "rows" if kind == "samples" else "columns", f"the rows are headed {quote(heading)}"
-    return None
-
-
-def by_shape(shape: tuple[int, int], rows: np.ndarray | None, has_header: bool) -> str:
-    """Take samples to be rows, unless the table has the look of genes x samples."""
-    n_rows, n_columns = shape
-    if n_rows > max(_MOST_ROWS_WITHOUT_DOUBT, n_columns) and (rows is not None or not has_header):
-        names = "" if rows is None else f" ({listing(rows[:3])}, ...)"
-        raise InputError(
-            f"It has {n_rows:,} rows{names} and {n_columns:,} columns, and nothing says which "
-            f"are the samples. Use {option('samples', 'columns')} for {n_columns:,} samples x "
-            f"{n_rows:,} features, as in most gene tables, or {option('samples', 'rows')} for "
-            f"{n_rows:,} samples x {n_columns:,} features."
-        )
-    return "rows"
+    return "samples" if _SAMPLE_HEADING.fullmatch(heading) else None

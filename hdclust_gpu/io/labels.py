@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Dataset
-from hdclust_gpu.io.files import Unpacked, as_path, reading, text_blocks
+from hdclust_gpu.io.files import PACKED, Unpacked, as_path, reading, text_blocks
 from hdclust_gpu.io.formats import excel, gct, npy
 from hdclust_gpu.io.headings import is_id_heading
 from hdclust_gpu.io.names import (
@@ -116,10 +117,7 @@ def read_label_file(path: Path, sample_names: np.ndarray) -> LabelTable:
     with Unpacked(path) as source:
         if reader == "table":
             return _from_text(text_blocks(source), sample_names, source.afford)
-        content = bytearray()
-        for block in text_blocks(source):
-            content += block
-            source.afford(40 * len(content))
+        content = source.whole(text_blocks(source), 40)
     labels, notes = gct.read_classes(decode(bytes(content)))
     return LabelTable([as_names(labels)], notes=notes)
 
@@ -274,18 +272,53 @@ def _default_column(table: LabelTable, key: int | None, role: str, notes: list[s
     return place
 
 
-def _from_file(path: Path, names: np.ndarray, column: str | None, role: str) -> Labels:
-    table = _settle_header(read_label_file(path, names), names, column)
+def _rows_of_files(column: np.ndarray, files: np.ndarray) -> np.ndarray:
+    """Return the one row that names each file, or -1. Folders and extensions may be left out."""
+    rows, found = defaultdict(list), []
+    for row, text in enumerate(map(as_typed, column)):
+        for name in {text, *re.split(r"[/\\]", text)}:
+            rows[name].append(row)
+    for file in map(as_typed, files):
+        stem = re.sub(rf"(\.[A-Za-z]\w*)?{PACKED}$", "", file, count=1)
+        named = rows[file] or rows[stem] or rows[re.split(r"[./]", file)[0]]
+        found.append(named[0] if len(named) == 1 else -1)
+    return np.array([row if found.count(row) == 1 else -1 for row in found])
+
+
+def _by_file(table: LabelTable, dataset: Dataset) -> tuple[LabelTable, int] | None:
+    """Give each sample its file's row, if the table has those. Also return the column of files."""
+    if "file" not in dataset.annotations or len(table.columns) < 2:
+        return None
+    names, (codes, files) = set(dataset.sample_names), dataset.annotations["file"].factorize()
+    files, columns = as_names(files), (table.without_header() if table.header else table).columns
+    by_order = len(files) < len(names) == len(table.columns[0])
+    if by_order or (codes < 0).any() or any(names <= set(column) for column in columns):
+        return None
+    found = [_rows_of_files(column, files) for column in columns]
+    key = max(range(len(found)), key=lambda n: (sum(found[n] >= 0), files[0] in columns[n]))
+    if len(absent := files[found[key] < 0]) == len(files):
+        return None
+    if len(absent):
+        raise InputError(f"It has no row, or several, for {listing(absent)}. Give each file one.")
+    header = table.header if found[key].all() else None
+    notes = [*table.notes, "Each sample took the row of its file."]
+    return LabelTable([column[found[key][codes]] for column in columns], header, notes=notes), key
+
+
+def _from_file(path: Path, dataset: Dataset, column: str | None, role: str) -> Labels:
+    names = dataset.sample_names
+    table = read_label_file(path, names)
+    table, files = _by_file(table, dataset) or (_settle_header(table, names, column), None)
     header, notes, place = table.header or numbered(len(table.columns)).tolist(), table.notes, None
     if column is not None:
         if column not in header:
             raise InputError(f"It has no column {quote(column)}. {suggestion(column, header)}")
         place = header.index(column)
-    key = _names_column(table, names, place)
+    key = _names_column(table, names, place) if files is None else files
     place = _default_column(table, key, role, notes) if place is None else place
     texts = table.columns[place]
     if key is not None:
-        texts = texts[_match(table.columns[key], names, notes)]
+        texts = texts[_match(table.columns[key], names, notes)] if files is None else texts
     elif len(texts) == len(names):
         notes.append("Labels were matched to samples by their order.")
     else:
@@ -310,7 +343,8 @@ def read_labels(
     ----------
     source : str or path
         One of the dataset's annotations, or else a file: CLS, npy, one label a line, or a table
-        (text or xlsx). A table with sample names is matched by name, anything else by order.
+        (text or xlsx). A table with the names of the samples, or of their files, is matched by
+        name, and anything else by order.
     dataset : Dataset
         What `read_matrix` returned.
     column : str, optional
@@ -331,4 +365,4 @@ def read_labels(
             + suggestion(str(source), annotations).replace("The names", "The annotations")
         )
     with reading(path):
-        return _from_file(path, dataset.sample_names, column, role)
+        return _from_file(path, dataset, column, role)

@@ -6,7 +6,7 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents, Dataset, assemble
-from hdclust_gpu.io.files import Unpacked, as_path, first_bytes, reading, zip_members
+from hdclust_gpu.io.files import Unpacked, as_path, first_bytes, hdf5_offset, reading, zip_members
 from hdclust_gpu.io.formats import tenx, zarr
 from hdclust_gpu.io.join import join, members
 from hdclust_gpu.io.options import Options, refuse_options
@@ -45,10 +45,11 @@ _NEED_A_PLAIN_FILE = ("npy", "hdf5", "fcs", "parquet", "matlab")
 _AS_CSV = "Save the table as CSV"
 _READERS = {
     rb"\x93NUMPY": "npy",
-    rb"\x89HDF\r\n": "hdf5",
+    rb"MuData \(": "hdf5",
     rb"FCS\d\.\d ": "fcs",
     rb"RD[XAB]\d\r?\n|X\n\0\0\0|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\s+(131840|197888)": "rds",
     rb"MATLAB \d\.\d MAT-file": "matlab",
+    rb'\s*\{\s*"(id|format|type|generated_by|date|comment|rows|columns|shape|data|matrix_)': "biom",
     rb"PAR1\x15": "parquet",
     rb"ARROW1\0": "parquet",
     rb"(?i)\s*%%?MatrixMarket": "matrix_market",
@@ -101,13 +102,18 @@ def _open_one(path: Path, options: Options) -> Dataset:
         return assemble(_read_contents(path, options), options)
 
 
-def open_matrix(path: Paths, options: Options) -> Dataset:
-    """Read shape, names and annotations. X is a `Stored` if there is one file and it allows it."""
+def open_matrix(path: Paths, options: Options, sheets: Sequence[Path] = ()) -> Dataset:
+    """Read shape, names and annotations. X is a `Stored` if there is one file and it allows it.
+
+    `sheets` hold labels, and are passed over where a folder or a wildcard has brought them in.
+    """
     given = [as_path(one) for one in (path if isinstance(path, list | tuple) else [path])]
     if not given:
         raise InputError("The list of files is empty.")
     notes: list[str] = []
     files = [file for one in given for file in members(one, options, notes)]
+    apart = {sheet.resolve() for sheet in sheets}
+    files = [file for file in files if file.resolve() not in apart] or files
     if len(files) == 1:
         dataset = _open_one(files[0], options)
     else:
@@ -158,9 +164,9 @@ def read_matrix(
     """Read a matrix of samples x features, with its names, annotations and embeddings.
 
     The format is told from the contents: a table (text, xlsx, Parquet, Feather), 10x, h5ad, h5mu,
-    Loom, R's rds and rda (also Seurat and SingleCellExperiment), h5Seurat, MATLAB, npy, npz, Matrix
-    Market, HDF5, Zarr, BIOM, GCT, GCTX, a GEO series matrix, or FCS. Most files need no option.
-    One that is ambiguous raises an error that names the option.
+    Loom, R's rds and rda (also Seurat, Bioconductor and phyloseq), h5Seurat, MATLAB, npy, npz,
+    Matrix Market, HDF5, Zarr, BIOM, mothur, GCT, GCTX, a GEO series matrix, or FCS. Most files need
+    no option. One that is ambiguous raises an error that names the option.
 
     Parameters
     ----------
@@ -194,7 +200,7 @@ def read_matrix(
         The genome to take from a 10x matrix or an AnnData.
     feature_type : str, optional
         The type of feature (10x, AnnData; "all" takes all), modality (MuData), assay (Seurat) or
-        alternative experiment (SingleCellExperiment). By default, gene expression.
+        experiment (SingleCellExperiment, MultiAssayExperiment). By default, gene expression.
     columns : str, optional
         Take only a table's columns whose heading holds this text, or else matches it as wildcards
         or as a regular expression, such as ``"LFQ intensity"``. The others become annotations.
@@ -231,25 +237,8 @@ def read_matrix(
     >>> data.annotations["file"].tolist()
     ['a.csv', 'a.csv', 'b.csv', 'b.csv']
     """
-    options = Options(
-        samples=samples,
-        exclude=exclude,
-        annotation_columns=annotation_columns,
-        layer=layer,
-        channels=channels,
-        compensate=compensate,
-        sheet=sheet,
-        encoding=encoding,
-        separator=separator,
-        decimal=decimal,
-        header=header,
-        row_names=row_names,
-        skip_lines=skip_lines,
-        genome=genome,
-        feature_type=feature_type,
-        columns=columns,
-        keep=keep,
-    )
+    given = locals()
+    options = Options(**{option.name: given[option.name] for option in fields(Options)})
     with limit_memory(max_memory):
         dataset = load(open_matrix(path, options), path)
         embeddings = {key: np.asarray(values) for key, values in dataset.embeddings.items()}
@@ -280,6 +269,8 @@ def detect(path: Path) -> tuple[str, bool]:
     start, packed = first_bytes(path)
     if not start:
         raise InputError("It is empty.")
+    if not start.startswith(b"MATLAB") and hdf5_offset(path) is not None:
+        return "hdf5", packed
     for pattern, reader in _READERS.items():
         if re.match(pattern, start):
             return reader, packed

@@ -93,11 +93,9 @@ def sparse_in(group: Any, shape: Any, layout: str = "csc") -> Any:
     for target, source in ((indices, stored), (indptr, group["indptr"])):
         for start in range(0, len(target), 2**22):
             part = source[start : start + 2**22]
-            target[start : start + 2**22] = (
-                part
-                if part.dtype == index
-                else np.clip(part, -1, 2 ** (8 * index.itemsize - 1) - 1)
-            )
+            if part.dtype != index:
+                part = np.clip(part, -1, 2 ** (8 * index.itemsize - 1) - 1)
+            target[start : start + 2**22] = part
     make = sparse.csr_array if layout == "csr" else sparse.csc_array
     return checked_sparse(make((group["data"][...], indices, indptr), shape=shape))
 

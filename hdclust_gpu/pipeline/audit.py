@@ -86,7 +86,7 @@ def audit_clusters(
         The chance of keeping any boundary within one cluster.
     transform : str, default="auto"
         As in `discover`. Not for SigClust.
-    adjust_for : sequence or name of an annotation, optional
+    adjust_for : sequence or name of an annotation, or a list or table of them, optional
         Batches within which to test. Not for SigClust.
     embedding : array or key of `obsm`, optional
         Coordinates in which to test, as in `discover`. Not for SigClust.

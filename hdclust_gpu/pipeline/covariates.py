@@ -27,6 +27,33 @@ def _as_labels(argument: str, labels: Any, X: Any, data: Data) -> np.ndarray:
     return texts
 
 
+def combined(variables: list[np.ndarray]) -> np.ndarray:
+    """Return each sample's combination of labels, such as "d1 + v3"; None if it lacks one."""
+    if len(variables) == 1:
+        return variables[0]
+    texts = np.array([" + ".join(map(str, row)) for row in zip(*variables, strict=True)], object)
+    texts[np.any([pd.isna(values) for values in variables], axis=0)] = None
+    return texts
+
+
+def _are_names(given: Any) -> bool:
+    """Whether a list names annotations. A batch for each sample would repeat itself."""
+    texts = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
+    return texts and 0 < len(set(given)) == len(given)
+
+
+def _variables(given: Any, n_samples: int) -> list[Any]:
+    """Take apart a table with a column for each variable, or a list of variables."""
+    if isinstance(given, pd.DataFrame):
+        return [column for _, column in given.items()] or [given]
+    if isinstance(given, np.ndarray) and given.ndim == 2 and len(given) == n_samples:
+        return list(given.T) or [given]
+    if isinstance(given, list | tuple) and len(given) < n_samples:
+        several = _are_names(given) or any(np.ndim(item) for item in given)
+        return list(given) if several else [given]
+    return [given]
+
+
 def _batch_codes(batches: np.ndarray, sample_names: np.ndarray) -> np.ndarray | None:
     codes, names = pd.factorize(batches)
     if (missing := codes < 0).any():
@@ -40,7 +67,8 @@ def _batch_codes(batches: np.ndarray, sample_names: np.ndarray) -> np.ndarray | 
     if alone.mean() > 0.5:
         raise InputError(
             f"{alone.sum():,} of the {len(codes):,} samples are alone in their batch, so adjusting "
-            "would remove every difference. Name what groups the samples, such as donor or plate."
+            "would remove every difference. Name what groups the samples, such as donor or plate. "
+            "With several variables each combination is a batch, so name fewer."
         )
     if alone.any():
         warn(
@@ -113,14 +141,20 @@ def with_covariates(data: Data, labels: dict[str, np.ndarray], embedding: Any = 
 
 
 def describe(argument: Any) -> str | None:
-    """Return what the record calls an argument that is a name or the values themselves."""
+    """Return what the record calls an argument that is a name, names, or values."""
+    if _are_names(argument):
+        return " + ".join(argument)
     return argument if argument is None or isinstance(argument, str) else "as given"
 
 
 def as_data_with(X: Any, embedding: Any = None, **labels: Any) -> Data:
     """Wrap `X` with the arguments of a function that describe its samples."""
     data = as_data(X)
-    labels = {k: _as_labels(k, given, X, data) for k, given in labels.items() if given is not None}
+    found = {}
+    for argument, given in labels.items():
+        if given is not None:
+            each = [given] if argument == "known" else _variables(given, len(data.sample_names))
+            found[argument] = combined([_as_labels(argument, one, X, data) for one in each])
     if isinstance(embedding, str):
         embedding = stored_embedding(embedding, X)
-    return with_covariates(data, labels, embedding)
+    return with_covariates(data, found, embedding)

@@ -63,10 +63,11 @@ def discover(
         For "arcsinh": one for all features, or one per name, with "*" for the rest.
     known : sequence or name of an annotation, optional
         Classes to compare the clusters with. They do not steer the clustering.
-    batch : sequence or name of an annotation, optional
+    batch : sequence or name of an annotation, or a list or table of them, optional
         Batches that only draw a warning if the clusters follow them.
-    adjust_for : sequence or name of an annotation, optional
+    adjust_for : sequence or name of an annotation, or a list or table of them, optional
         Batches that the clusters must not follow. Boundaries and markers are tested within them.
+        With several variables, such as ``["donor", "kit"]``, each combination is a batch.
     embedding : array of shape (n_samples, n_dimensions) or key of `obsm`, optional
         Coordinates, such as Harmony's or scVI's, in which to find and test the clusters. The
         p-values assume that they made no gaps of their own. Markers still come from `X`.

@@ -23,7 +23,7 @@ from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.read import load, open_matrix
 from hdclust_gpu.io.results import WORK_FOLDER, check_folder, work_folder
 from hdclust_gpu.io.stored import Stored, is_too_large, open_lazily
-from hdclust_gpu.pipeline.covariates import stored_embedding, with_covariates
+from hdclust_gpu.pipeline.covariates import combined, stored_embedding, with_covariates
 from hdclust_gpu.pipeline.data import as_data
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
@@ -37,17 +37,29 @@ _log = logging.getLogger("hdclust_gpu.steps")
 class Request:
     """The input files, how to read them, and where their labels and batches are.
 
-    `labels` maps a flag (labels, batch or adjust-for) to its file or column, and the column
-    that was named in that file.
+    `labels` maps a flag (labels, batch or adjust-for) to its variables. Each is a file or an
+    annotation, and the column that was named in that file.
     """
 
     paths: Sequence[Path]
     reading: Options = field(default_factory=Options)
-    labels: Mapping[str, tuple[str | None, str | None]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[tuple[str, str | None]]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
-        return series((path.name for path in self.paths), 3)
+        data = [path for path in self.paths if path not in self.sheets] or self.paths
+        return series((path.name for path in data), 3)
+
+    @property
+    def sources(self) -> list[str]:
+        """The files and annotations that hold labels or batches."""
+        return list(
+            dict.fromkeys(name for each in self.labels.values() for name, _ in each if name)
+        )
+
+    @property
+    def sheets(self) -> list[Path]:
+        return list(filter(Path.is_file, map(as_path, self.sources)))
 
 
 @dataclass(frozen=True)
@@ -86,10 +98,10 @@ def checksum(path: Path) -> str:
 
 def _open(request: Request) -> Dataset:
     """Open the files, with any column that is named as labels or batch kept out of the values."""
-    given = dict.fromkeys(name for name, _ in request.labels.values() if name)
-    named = [name for name in given if not as_path(name).is_file()]
+    named = [name for name in request.sources if not as_path(name).is_file()]
     try:
-        return open_matrix(list(request.paths), replace(request.reading, annotation_columns=named))
+        reading = replace(request.reading, annotation_columns=named)
+        return open_matrix(list(request.paths), reading, request.sheets)
     except InputError as error:
         if absent := [name for name in named if repr(name) in str(error)]:
             raise InputError(f"{error} There is no file {absent[0]!r} either.") from None
@@ -100,16 +112,15 @@ def _labels(request: Request, dataset: Dataset, task: str) -> tuple[dict[str, An
     found = {}
     notes: list[str] = []
     names = {"labels": "given" if task == "test" else "known", "adjust-for": "adjust_for"}
-    for flag, (where, column) in request.labels.items():
-        if where is not None:
-            labels = read_labels(where, dataset, column, role=flag)
-            found[names.get(flag, flag)] = labels.values
-            notes += labels.notes
-        elif column is not None:
-            raise InputError(
-                f"--{flag}-column picks a column of a file: give the file by --{flag}."
-            )
-    return found, notes
+    for flag, variables in request.labels.items():
+        each = [read_labels(where, dataset, column, role=flag) for where, column in variables]
+        notes += [note for labels in each for note in labels.notes]
+        if each:
+            found[names.get(flag, flag)] = combined([labels.values for labels in each])
+        if len(each) > 1:
+            variable_names = series(repr(plain(labels.name, 30)) for labels in each)
+            notes.append(f"For --{flag}, each combination of {variable_names} is a batch.")
+    return found, list(dict.fromkeys(notes))
 
 
 def _embedding(where: str | None, dataset: Dataset) -> Any:

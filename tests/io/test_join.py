@@ -1,3 +1,4 @@
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,3 +88,105 @@ def test_files_that_do_not_fit_are_refused_with_the_difference(tmp_path, write):
     ]:
         with pytest.raises(InputError, match=message):
             read_matrix(files)
+
+
+IDS = [f"ENSG{n:011}" for n in range(4)]
+NAMINGS = {
+    "ids": pd.DataFrame(index=IDS),
+    "version 3": pd.DataFrame(index=[f"{name}.3" for name in IDS]),
+    "some version 4": pd.DataFrame(index=[f"{name}.{3 + n % 2}" for n, name in enumerate(IDS)]),
+    "symbols with ids": pd.DataFrame({"gene_ids": IDS}, [*"ABCD"]),
+    "other symbols with ids": pd.DataFrame({"gene_ids": IDS}, [*"BACE"]),
+    "symbols": pd.DataFrame(index=[*"ABCD"]),
+    "numbers with symbols": pd.DataFrame({"symbol": pd.Categorical([*"ABCD"])}, [*"0123"]),
+}
+
+
+@pytest.mark.parametrize(
+    "namings",
+    [
+        ("version 3", "some version 4", "ids"),
+        ("ids", "symbols with ids", "symbols"),
+        ("symbols", "ids", "symbols with ids"),
+        ("symbols with ids", "other symbols with ids"),
+        ("numbers with symbols", "symbols"),
+    ],
+    ids=str,
+)
+def test_features_are_matched_by_their_best_identity(tmp_path, namings):
+    for number, naming in enumerate(namings):
+        order = np.roll(np.arange(4), number)
+        cells = anndata.AnnData(COUNTS[:, order] + number, var=NAMINGS[naming].iloc[order])
+        cells.write_h5ad(tmp_path / f"{number}.h5ad")
+    data = read_matrix(tmp_path)
+
+    assert np.array_equal(data.X, np.vstack([COUNTS + number for number in range(len(namings))]))
+    assert data.feature_names.tolist() == NAMINGS[namings[0]].index.tolist()
+
+
+def test_two_genes_with_one_symbol_stay_apart(tmp_path):
+    for name, last in (("a", IDS[3]), ("b", "ENSG00000000099")):
+        var = pd.DataFrame({"gene_ids": [*IDS[:3], last]}, [*"ABCD"])
+        anndata.AnnData(COUNTS + ord(name), var=var).write_h5ad(tmp_path / f"{name}.h5ad")
+    with pytest.warns(HdclustWarning, match="well expressed"):
+        assert read_matrix(tmp_path).feature_names.tolist() == ["A", "B", "C"]
+
+
+@pytest.mark.filterwarnings("error::hdclust_gpu.HdclustWarning")
+@pytest.mark.parametrize(
+    ("detectors", "markers"),
+    [
+        (CHANNELS[1:], ["CD3 FITC", "PE-Cy7 CD4", "HLA_DR BV421"]),
+        (["FL2", "FL1", "FL3"], ["CD3", "CD4", "HLA-DR"]),
+        (["B530-A", "FL2", "FL3"], ["cd3", "CD4", "FL3"]),
+    ],
+    ids=["dyes", "swapped", "another detector"],
+)
+def test_markers_are_matched_on_any_detector(tmp_path, detectors, markers):
+    own = {"$P2S": "CD3", "$P3S": "CD4", "$P4S": "HLA-DR"}
+    write_fcs(tmp_path / "a.fcs", EVENTS[:10], CHANNELS, own)
+    write_fcs(
+        tmp_path / "b.fcs", EVENTS[10:], ["FSC-A", *detectors], zip(own, markers, strict=True)
+    )
+
+    assert np.array_equal(read_matrix(tmp_path).X, EVENTS)
+
+
+def join_counts(tmp_path, n_special, lacking, fold=1, form=np.asarray):
+    """Join two files with so many cells that have 20 genes of their own; the first lacks genes."""
+    rng = np.random.default_rng(1)
+    levels, parts = rng.lognormal(1, 1, 300), []
+    for name, special in zip("ab", n_special, strict=True):
+        means = np.tile(levels, (80, 1))
+        means[:, :20] = 8 * (np.arange(80) < special)[:, None]
+        means[:special, 20:50] *= fold
+        parts.append(rng.poisson(means))
+        cells = anndata.AnnData(form(parts[-1]))
+        cells.var_names = [f"g{n}" for n in range(300)]
+        kept = np.delete(np.arange(300), lacking if name == "a" else [])
+        cells[:, kept].copy().write_h5ad(tmp_path / f"{name}.h5ad")
+    return read_matrix(tmp_path), np.vstack(parts)
+
+
+@pytest.mark.filterwarnings("error::hdclust_gpu.HdclustWarning")
+@pytest.mark.parametrize(
+    ("n_special", "fold", "form"),
+    [(30, 1, np.asarray), (6, 5, sparse.csr_matrix), (65, 1.5, sparse.csc_matrix)],
+)
+def test_the_genes_of_a_type_that_one_file_lacks_are_kept(tmp_path, n_special, fold, form):
+    data, whole = join_counts(tmp_path, (0, n_special), range(20), fold, form)
+
+    assert np.array_equal(dense(data.X), np.roll(whole, -20, axis=1))
+    assert not data.left_out
+
+
+@pytest.mark.parametrize(
+    ("n_special", "lacking"),
+    [((30, 30), range(20)), ((0, 80), range(20)), ((0, 0), range(280, 300))],
+    ids=["the type is in both", "a file of one type", "genes of every cell"],
+)
+def test_zeros_that_would_make_a_type_are_not_filled_in(tmp_path, n_special, lacking):
+    with pytest.warns(HdclustWarning, match="20 feature.* well expressed in one file were dropped"):
+        data, whole = join_counts(tmp_path, n_special, lacking, fold=5)
+
+    assert np.array_equal(data.X, np.delete(whole, lacking, axis=1))

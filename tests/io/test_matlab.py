@@ -1,5 +1,6 @@
 import contextlib
 import struct
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -88,3 +89,48 @@ def test_changed_bytes_crash_nothing(tmp_path):
         with contextlib.suppress(InputError):
             n_read += read_matrix(path, max_memory="200MB").X.ndim == 2
     assert 0 < n_read < 300
+
+
+def cells(*rows):
+    array = np.empty((len(rows), len(rows[0])), object)
+    for place in np.ndindex(array.shape):
+        array[place] = rows[place[0]][place[1]]
+    return array
+
+
+TABLE = cells(["gene", *CELLS], *([gene, *row] for gene, row in zip(GENES, COUNTS.T, strict=True)))
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"a": cells(["title", cells([COUNTS])]), "b": cells(CELLS)},
+        {"raw": TABLE},
+        {"raw": TABLE, "numbers": COUNTS, "parts": cells([COUNTS[:3], COUNTS[3:]]), "b": CELLS},
+    ],
+    ids=["nested", "table", "beside a matrix"],
+)
+def test_cells(tmp_path, variables):
+    scipy.io.savemat(tmp_path / "data.mat", variables)
+    data = read_matrix(tmp_path / "data.mat")
+
+    assert np.array_equal(data.X, COUNTS)
+    assert data.sample_names.tolist() == CELLS
+
+
+def test_an_early_hdf5_file_with_a_structure_that_holds_itself(tmp_path):
+    write_7_3(path := tmp_path / "data.mat", COUNTS)
+    with h5py.File(path, "r+") as file:
+        file.create_group("s").attrs["MATLAB_class"] = np.bytes_("struct")
+        file["s/a"] = file["s/b"] = file["s"]
+    path.write_bytes(path.read_bytes().replace(b"MATLAB 7.3", b"MATLAB 7.0"))
+    assert np.array_equal(read_matrix(path).X, COUNTS)
+
+
+def test_the_early_hdf5_file_of_matlab_itself_is_not_called_damaged():
+    path = Path(scipy.io.__file__).parent / "matlab/tests/data/testhdf5_7.4_GLNX86.mat"
+    if not path.exists():
+        pytest.skip("SciPy was installed without its tests")
+    assert read_matrix(path, "columns", layer="testdouble").X.ravel() == pytest.approx(
+        np.linspace(0, 2 * np.pi, 9)
+    )

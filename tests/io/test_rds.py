@@ -139,8 +139,10 @@ def test_other_layers_and_assays_can_be_chosen(read_r):
         matrix(COUNTS.T, [f"gene{n}" for n in range(4)], CELLS),
         frame(dict(zip(GENES, COUNTS.T, strict=True)) | {"n": factor([1] * 6, ["7"])}, CELLS),
         r({"x": matrix(COUNTS.T, GENES, CELLS), "samples": frame({"kind": KIND}, CELLS)}),
+        r({"x": matrix(COUNTS.T, GENES, CELLS), "meta": frame({"id": CELLS}, [-(2**31), -6])}),
+        frame(dict(zip(GENES, COUNTS.T, strict=True)) | {"lists": (["a", "b"],) * 6}, CELLS),
     ],
-    ids=["sparse", "integers", "genes in rows", "data frame", "list"],
+    ids=["sparse", "integers", "genes in rows", "data frame", "list", "tibble", "list column"],
 )
 def test_matrices_and_data_frames(read_r, content):
     data = read_r(content)
@@ -158,6 +160,9 @@ def test_matrices_and_data_frames(read_r, content):
         (ints(19, 1) * 100_000, "nested too deeply"),
         (ints(14 | 1 << 9, 2**31 - 1) + bytes(80), "cut short"),
         (r(PCA, {"dim": [60, 20]}), "claims the shape"),
+        (ints(238, 2, 1) + text("compact_intseq") + ints(254) + r([1e12, 1, 1]), "memory"),
+        (ints(12), "no known type"),
+        (matrix(PCA) + ints(254), "goes on after its last object"),
         (dgc(COUNTS, Dim=[2**31 - 1, 4]), "memory"),
         (dgc(np.eye(2), i=[0, 2]), "sparse matrix is damaged"),
         (seurat(s4("Assay", counts=s4("DelayedMatrix"))), "'DelayedMatrix'.*saveRDS"),

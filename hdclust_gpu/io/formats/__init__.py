@@ -10,9 +10,9 @@ import numpy as np
 from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents
-from hdclust_gpu.io.headings import heading_kind, is_class_name, names_kind
 from hdclust_gpu.io.names import as_names, listing, quote
 from hdclust_gpu.io.options import Options, option
+from hdclust_gpu.io.orientation import Guess, from_vectors, names_what
 from hdclust_gpu.io.stored import Stored
 
 _GENES = re.compile(r"(?i)gene[ _]expression|gex|rna")
@@ -56,55 +56,45 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], layer: str | None) -> st
     raise InputError(f"It has several matrices: {described}. Choose one with {option('layer')}.")
 
 
-def plain_array(values: Any, kind: str, options: Options, name: str | None = None) -> Contents:
-    """Describe an array that has no names. Arrays are samples x features by convention."""
-    notes = [] if name is None else [f"Read the array {quote(name)}."]
-    if options.samples != "auto":
-        return Contents(values, kind, options.samples, notes=notes)
-    notes.append("Samples were taken to be in rows, as is usual for an array.")
-    return Contents(values, kind, "rows", notes=notes)
+def plain_array(values: Any, kind: str, options: Options, vectors: Any = None) -> Contents:
+    """Describe an array that has no names but `vectors`. By convention, samples are in rows."""
+    contents, vectors = Contents(values, kind, options.samples), vectors or {}
+    if options.samples == "auto":
+        guess = from_vectors(values.shape, vectors)
+        if guess is None or guess.weak:
+            guess = Guess(
+                "rows", "that is usual for an array", bool(guess and guess.where != "rows")
+            )
+        contents.samples_in = guess.announce(contents.notes)
+    attach_vectors(contents, vectors)
+    return contents
 
 
-def _names_what(path: str) -> str | None:
-    """Return "samples" or "features" if an array is called as their names are."""
-    name = re.split(r"[/.]", path)[-1]
-    return {"obs_names": "samples", "var_names": "features"}.get(name) or heading_kind(name)
+def one_array(arrays: Any, kind: str, options: Options, load: Callable[[str], Any]) -> Contents:
+    """Read the matrix among `arrays`, which have a shape and a dtype, and the vectors that fit."""
+    name = choose_array({key: array.shape or () for key, array in arrays.items()}, options.layer)
+    sides = [(size,) for size in arrays[name].shape if len(arrays[name].shape) == 2]
+    fitting = (key for key, array in arrays.items() if array.shape in sides)
+    vectors = {key: np.asarray(load(key)) for key in fitting if not arrays[key].dtype.names}
+    texts = {k: v for k, v in vectors.items() if v.dtype.kind in "SUT" or bytes in map(type, v[:1])}
+    vectors |= {key: as_names(values) for key, values in texts.items()}
+    contents = plain_array(load(name), kind, options, vectors)
+    contents.notes.insert(0, f"Read the array {quote(name)}.")
+    return contents
 
 
-def by_vectors(shape: tuple[int, ...], vectors: dict[str, np.ndarray]) -> tuple[str, str] | None:
-    """Return where the samples are and why, if a vector of names or classes fits only one side."""
-    for name, values in vectors.items():
-        if shape.count(len(values)) != 1:
-            continue
-        kind = _names_what(name) or (values.dtype == object and names_kind(as_names(values)))
-        classes = 1 < len(set(values.tolist())) <= min(len(values) / 2, 50)
-        # Features have classes too, but seldom does the shorter side hold features.
-        if not kind and classes and (len(values) == min(shape) or is_class_name(name)):
-            kind = "samples"
-        if kind:
-            where = "rows" if (len(values) == shape[0]) == (kind == "samples") else "columns"
-            return where, f"{quote(name)} has an entry for each of the {kind}"
-    return None
-
-
-def attach_vectors(
-    contents: Contents, lengths: Mapping[str, int], load: Callable[[str], np.ndarray]
-) -> None:
+def attach_vectors(contents: Contents, vectors: Mapping[str, np.ndarray]) -> None:
     """Use the vectors that are as long as a side of the matrix as its names or annotations."""
-    sides = list(zip((contents.rows, contents.columns), contents.values.shape, strict=True))
-    samples, features = sides if contents.samples_in == "rows" else sides[::-1]
-    for name, length in lengths.items():
-        kind = _names_what(name)
+    if len(shape := contents.values.shape) != 2:
+        return
+    sizes = shape if contents.samples_in == "rows" else shape[::-1]
+    samples, features = zip(contents.sides, sizes, strict=True)
+    for name, values in vectors.items():
+        kind, length = names_what(name), len(values)
         choices = [features, samples] if kind == "features" else [samples, features]
         if (side := next((side for side, size in choices if size == length), None)) is None:
             continue
-        values = load(name)
         is_text = values.dtype.kind not in "biuf"
-        values = (
-            as_names(values)
-            if values.dtype.kind in "SU" or bytes in map(type, values[:1])
-            else values
-        )
         distinct = len(set(values.tolist())) == length
         invited = kind is not None and side is choices[0][0] and (is_text or distinct)
         if side.names is None and (invited or (is_text and distinct)):
@@ -131,8 +121,7 @@ def _matching(kinds: np.ndarray, wanted: str, what: str) -> np.ndarray:
 
 def select_features(contents: Contents, types: np.ndarray | None, options: Options) -> Contents:
     """Keep one type of feature, and one genome if asked. Other types are on another scale."""
-    in_rows = contents.samples_in == "columns"
-    features, notes = contents.rows if in_rows else contents.columns, contents.notes
+    features, notes = contents.sides[1], contents.notes
     assert features.names is not None
     keep = np.ones(len(features.names), dtype=bool)
     types = np.full(len(keep), "Gene Expression", dtype=object) if types is None else types
@@ -157,11 +146,8 @@ def select_features(contents: Contents, types: np.ndarray | None, options: Optio
         notes.append(f"Kept all the genomes, {listing(found)}; {option('genome')} chooses one.")
     if keep.all():
         return contents
-    values, places, reason = (
-        contents.values,
-        np.flatnonzero(keep),
-        "of another feature type or genome",
-    )
+    values, places = contents.values, np.flatnonzero(keep)
+    reason = "of another feature type or genome"
     if isinstance(values, Stored):
         if values.nbytes > memory_limit() // 5:  # Taking them out would copy the matrix.
             features.left_out |= dict.fromkeys(np.flatnonzero(~keep).tolist(), reason)
@@ -169,7 +155,7 @@ def select_features(contents: Contents, types: np.ndarray | None, options: Optio
         values = values.load()
     kept = set(features.names[keep])
     contents.dropped = {name: reason for name in features.names if name not in kept}
-    if in_rows:
+    if contents.samples_in == "columns":
         contents.values, contents.rows = values[places], features.take(places)
     else:
         contents.values, contents.columns = values[:, places], features.take(places)

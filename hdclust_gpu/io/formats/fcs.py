@@ -16,20 +16,12 @@ from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.channels import is_mass, select_channels, sort_channels
 from hdclust_gpu.io.dataset import Contents, Side
-from hdclust_gpu.io.files import need
+from hdclust_gpu.io.files import damaged, need
 from hdclust_gpu.io.names import as_names, caution, listing, quote
 from hdclust_gpu.io.options import Options, option
 
-_ORDERS = {
-    "1,2,3,4": "<",
-    "1,2": "<",
-    "1": "<",
-    "4,3,2,1": ">",
-    "2,1": ">",
-    "1,2,3": "<",
-    "3,2,1": ">",
-}
-_ORDERS |= {"1,2,3,4,5,6,7,8": "<", "8,7,6,5,4,3,2,1": ">"}
+_ORDERS = {",".join("87654321"[-width:]): ">" for width in (2, 3, 4, 8)}
+_ORDERS |= {",".join("12345678"[:width]): "<" for width in (1, 2, 3, 4, 8)}
 
 
 def _read_keywords(path: Path) -> tuple[dict[str, str], tuple[int, int]]:
@@ -39,10 +31,7 @@ def _read_keywords(path: Path) -> tuple[dict[str, str], tuple[int, int]]:
         header = file.read(58)
         start, stop, *data = (int(header[at : at + 8].strip() or 0) for at in (10, 18, 26, 34))
         if len(header) < 58 or stop > size:
-            raise InputError(
-                f"Its keywords should end at byte {stop:,}, in a file of {size:,} bytes. It is cut "
-                "short: export or copy it again."
-            )
+            raise damaged(f"its keywords should end at byte {stop:,}, in a file of {size:,} bytes")
         # FlowIO is shown no other offsets: it would refuse them without saying what is wrong.
         shown = header[:26] + b"%8d" % 0 * 4 + file.read(max(0, stop - 57))
     with warnings.catch_warnings():
@@ -93,18 +82,13 @@ def _data_start(text: dict[str, str], header: tuple[int, int], n_bytes: int, siz
     misfits = {(abs(stop - start + 1 - n_bytes), start) for start, stop in pairs if start >= 58}
     fitting = sorted((misfit, start) for misfit, start in misfits if start + n_bytes <= size)
     tied = len(fitting) == 2 and fitting[0][0] == fitting[1][0]
+    wanted = f"$TOT, $PAR and $PnB call for {n_bytes:,} bytes of events"
     if not fitting and misfits and min(misfits)[0] <= 1:
-        raise InputError(
-            f"$TOT, $PAR and $PnB call for {n_bytes:,} bytes of events, and "
-            f"{max(0, size - min(misfits)[1]):,} are there, in a file of {size:,} bytes. It is cut "
-            "short: export or copy it again."
-        )
+        present = max(0, size - min(misfits)[1])
+        raise damaged(f"{wanted}, and {present:,} are there, in a file of {size:,} bytes")
     if not fitting or fitting[0][0] > 1 or tied:
-        raise InputError(
-            f"$TOT, $PAR and $PnB call for {n_bytes:,} bytes of events, but the offsets of the "
-            f"data are {' and '.join(map(str, dict.fromkeys(pairs)))} in a file of {size:,} bytes. "
-            "It is damaged or cut short: export or copy it again."
-        )
+        offsets = " and ".join(map(str, dict.fromkeys(pairs)))
+        raise damaged(f"{wanted}, but their offsets are {offsets} in a file of {size:,} bytes")
     return fitting[0][1]
 
 
@@ -113,11 +97,8 @@ def _scaled(raw: np.ndarray, text: dict[str, str], number: int) -> np.ndarray:
     if raw.ndim == 2:  # The bytes of an integer of a width that NumPy lacks.
         places = np.arange(raw.shape[1], dtype=np.uint64)
         raw = raw @ 256 ** (places if text["byteord"].startswith("1") else places[::-1])
-    if (
-        raw.dtype.kind == "u"
-        and top >= 1
-        and (bits := math.ceil(math.log2(top))) < 8 * raw.itemsize
-    ):
+    bits = math.ceil(math.log2(top)) if raw.dtype.kind == "u" and top >= 1 else 64
+    if bits < 8 * raw.itemsize:
         raw = raw & (2**bits - 1)
     with np.errstate(invalid="ignore", over="ignore"):
         values = raw.astype(np.float64)

@@ -18,11 +18,8 @@ _LARGE_EMBEDDING = 2**26
 
 
 def is_anndata(root: Any) -> bool:
-    return (
-        root.attrs.get("encoding-type") == "anndata"
-        or _is_mudata(root)
-        or ("obs" in root and "var" in root)
-    )
+    declared = root.attrs.get("encoding-type") == "anndata"
+    return declared or _is_mudata(root) or ("obs" in root and "var" in root)
 
 
 def _is_mudata(root: Any) -> bool:

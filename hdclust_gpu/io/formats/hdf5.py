@@ -9,19 +9,11 @@ from typing import IO, Any
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents, Side
-from hdclust_gpu.io.files import need
-from hdclust_gpu.io.formats import (
-    attach_vectors,
-    choose,
-    choose_array,
-    h5ad,
-    h5seurat,
-    plain_array,
-    tenx,
-)
+from hdclust_gpu.io.files import hdf5_offset, need
+from hdclust_gpu.io.formats import biom, choose, h5ad, h5seurat, one_array, tenx
 from hdclust_gpu.io.names import as_names, quote
 from hdclust_gpu.io.options import Options, option, refuse_options
-from hdclust_gpu.io.stored import Stored, arrays_in, memory_of, sparse_in
+from hdclust_gpu.io.stored import Stored, arrays_in, memory_of
 
 _SIGNATURE = b"GCOL\x01\0\0\0"
 _OBJECT = struct.Struct("<H6xQ")
@@ -66,10 +58,8 @@ def _check_heaps(path: Path, start: int) -> None:
             file.seek(offset + len(_SIGNATURE))
             n_bytes = int.from_bytes(file.read(8), "little") - 16
             if _is_endless(file.read(max(0, min(n_bytes, _MOST_HEAP_BYTES)))):
-                raise InputError(
-                    f"It is damaged among the names stored at byte {offset:,}. Copy, download or "
-                    "save it again."
-                )
+                where = f"among the names stored at byte {offset:,}"
+                raise InputError(f"It is damaged {where}. Copy, download or save it again.")
 
 
 def _vectors(group: Any, *name_keys: str) -> Side:
@@ -102,12 +92,6 @@ def _read_gctx(file: Any) -> Contents:
     return Contents(Stored(file["0/DATA/0/matrix"]).T, "gctx", "columns", features, samples)
 
 
-def _read_biom(file: Any) -> Contents:
-    features, samples = (_vectors(file[side], "ids") for side in ("observation", "sample"))
-    values = sparse_in(file["sample/matrix"], file.attrs["shape"])
-    return Contents(values, "biom", "columns", Side(features.names), Side(samples.names))
-
-
 def _read_plain(file: Any, options: Options) -> Contents:
     if any("pandas_type" in file[name].attrs for name in file):
         raise InputError(
@@ -121,12 +105,7 @@ def _read_plain(file: Any, options: Options) -> Contents:
             f"dense array beside it may be derived from it. Save it as h5ad, or choose a dense "
             f"array with {option('layer')}."
         )
-    name = choose_array({name: array.shape or () for name, array in arrays.items()}, options.layer)
-    contents = plain_array(Stored(arrays[name]), "hdf5", options, name)
-    if arrays[name].ndim == 2:
-        lengths = {key: len(a) for key, a in arrays.items() if a.ndim == 1 and not a.dtype.names}
-        attach_vectors(contents, lengths, lambda key: Stored(arrays[key]).load())
-    return contents
+    return one_array(arrays, "hdf5", options, lambda name: Stored(arrays[name]))
 
 
 def _read_open(file: Any, options: Options) -> Contents:
@@ -144,18 +123,18 @@ def _read_open(file: Any, options: Options) -> Contents:
     if options.layer is None and "0/DATA/0/matrix" in file and "0/META" in file:
         return _read_gctx(file)
     if options.layer is None and "observation/ids" in file and "sample/matrix" in file:
-        return _read_biom(file)
+        return biom.read_hdf5(file)
     return _read_plain(file, options)
 
 
 @contextmanager
-def open_file(path: Path, offset: int = 0) -> Iterator[Any]:
-    """Open an HDF5 file that starts at `offset`, and close it if the block fails.
+def open_file(path: Path) -> Iterator[Any]:
+    """Open an HDF5 file, and close it if the block fails.
 
     Otherwise it closes when nothing refers to it or its arrays, so a `Stored` keeps it open.
     """
     h5py = need("h5py", "HDF5 files")
-    _check_heaps(path, offset)
+    _check_heaps(path, hdf5_offset(path) or 0)
     file = h5py.File(path, "r")
     try:
         yield file

@@ -15,10 +15,10 @@ import numpy as np
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents
-from hdclust_gpu.io.files import Unpacked, text_blocks
-from hdclust_gpu.io.headings import by_shape
+from hdclust_gpu.io.files import Unpacked, damaged, text_blocks
 from hdclust_gpu.io.names import BYTES_PER_NAME, quote
 from hdclust_gpu.io.options import Options
+from hdclust_gpu.io.orientation import from_shape
 from hdclust_gpu.io.table.cells import WORD, Cells, Dialect, cell_blocks
 
 _BANNER = re.compile(
@@ -72,10 +72,7 @@ def _entries(
         yield slice(done, done + len(rows)), _numbers(cells, rows, width), cells.lines[rows]
         done += len(rows)
     if done < total:
-        raise InputError(
-            f"Its header announces {total:,} entries, but it has {done:,}. It is cut short: "
-            "copy or download it again."
-        )
+        raise damaged(f"its header announces {total:,} entries, but it has {done:,}")
 
 
 def _read_sparse(entries: Iterator[Any], shape: tuple[int, int], total: int, mirror: int) -> Any:
@@ -96,11 +93,9 @@ def _read_sparse(entries: Iterator[Any], shape: tuple[int, int], total: int, mir
         if numbers.shape[1] == 3:
             values[part] = numbers[:, 2]
     matrix = sparse.coo_array((values, tuple(places)), shape=shape).tocsc()
-    return (
-        matrix + mirror * sparse.tril(matrix, -1).T + mirror * sparse.triu(matrix, 1).T
-        if mirror
-        else matrix
-    )
+    if not mirror:
+        return matrix
+    return matrix + mirror * (sparse.tril(matrix, -1) + sparse.triu(matrix, 1)).T
 
 
 def _read_dense(entries: Iterator[Any], shape: tuple[int, int], total: int, mirror: int) -> Any:
@@ -145,6 +140,5 @@ def read(path: Path, options: Options) -> Contents:
     values = read_values(path)
     if options.samples != "auto":
         return Contents(values, "mtx", options.samples)
-    samples_in = by_shape(values.shape, None, has_header=False)
-    note = "Samples were taken to be in rows. Single-cell matrices usually have them in columns."
-    return Contents(values, "mtx", samples_in, notes=[note])
+    notes = ["Single-cell matrices usually have their samples in columns."]
+    return Contents(values, "mtx", from_shape(values.shape).announce(notes), notes=notes)

@@ -3,15 +3,15 @@
 import math
 import zipfile
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from hdclust_gpu.backend.resources import format_size, require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents
-from hdclust_gpu.io.files import zip_members
-from hdclust_gpu.io.formats import attach_vectors, choose_array, plain_array
+from hdclust_gpu.io.files import damaged, zip_members
+from hdclust_gpu.io.formats import one_array, plain_array
 from hdclust_gpu.io.names import BYTES_PER_NAME, listing
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.stored import Stored, checked_sparse
@@ -36,10 +36,7 @@ def check_claim(shape: tuple[int, ...], dtype: np.dtype, n_stored: int) -> None:
     if (n_bytes := math.prod(shape) * dtype.itemsize) > n_stored:
         what = f"Its header claims an array of shape {shape}"
         require_memory(n_bytes, f"{what}, though it holds only {format_size(n_stored)}. That")
-        raise InputError(
-            f"{what}, which takes {n_bytes:,} bytes, but it holds {n_stored:,}. It is cut short: "
-            "copy or save it again."
-        )
+        raise damaged(f"an array of shape {shape} takes {n_bytes:,} bytes, and it has {n_stored:,}")
 
 
 def open_array(path: Path) -> np.ndarray:
@@ -61,48 +58,37 @@ def read(path: Path, options: Options) -> Contents:
     return plain_array(Stored(open_array(path)), "npy", options)
 
 
-class _Archive:
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self.dtypes: dict[str, np.dtype] = {}
-        for member in zip_members(archive):
-            with archive.open(member) as file:
-                name = member.removesuffix(".npy")
-                self.shapes[name], self.dtypes[name] = read_header(file)
-
-    def check(self, *names: str) -> None:
-        for name in names:
-            stored = self._archive.getinfo(f"{name}.npy").file_size
-            check_claim(self.shapes[name], self.dtypes[name], stored)
-        n_bytes = sum(math.prod(self.shapes[name]) * self.dtypes[name].itemsize for name in names)
-        require_memory(n_bytes, f"Unpacking {listing(names)}")
-
-    def load(self, name: str) -> np.ndarray:
-        self.check(name)
-        with self._archive.open(f"{name}.npy") as file:
-            values = np.lib.format.read_array(file, allow_pickle=False)
-            # The checksum is compared only at the member's end.
-            file.read(1)
-        return values
+class _Member(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    n_stored: int
 
 
 def _read_archive(path: Path, options: Options) -> Contents:
-    with zipfile.ZipFile(path) as file:
-        archive = _Archive(file)
-        if {"format", "shape", "data"} <= archive.shapes.keys():
+    def load(name: str) -> np.ndarray:
+        check_claim(*members[name])
+        require_memory(members[name].n_stored, f"Unpacking {listing([name])}")
+        with archive.open(f"{name}.npy") as file:
+            values = np.lib.format.read_array(file, allow_pickle=False)
+            file.read(1)  # The checksum is compared only at the member's end.
+        return values
+
+    with zipfile.ZipFile(path) as archive:
+        members = {}
+        for entry in map(archive.getinfo, zip_members(archive)):
+            with archive.open(entry) as file:
+                members[entry.filename[:-4]] = _Member(*read_header(file), entry.file_size)
+        if {"format", "shape", "data"} <= members.keys():
             from scipy.sparse import load_npz
 
-            archive.check(*archive.shapes)
-            shape = archive.load("shape").tolist()
+            for member in members.values():
+                check_claim(*member)
+            require_memory(sum(member.n_stored for member in members.values()), "Unpacking it")
+            shape = load("shape").tolist()
             require_memory(sum(shape) * BYTES_PER_NAME, f"A sparse matrix of shape {tuple(shape)}")
             return plain_array(checked_sparse(load_npz(path)), "npz", options)
-        name = choose_array(archive.shapes, options.layer)
-        contents = plain_array(archive.load(name), "npz", options, name)
-        if contents.values.ndim == 2:
-            lengths = {key: shape[0] for key, shape in archive.shapes.items() if len(shape) == 1}
-            for key in [key for key in lengths if archive.dtypes[key].hasobject]:
-                contents.notes.append(f"Skipped {listing([key])}, which is pickled.")
-                del lengths[key]
-            attach_vectors(contents, lengths, archive.load)
+        pickled = [key for key, m in members.items() if m.dtype.hasobject and len(m.shape) == 1]
+        arrays = {key: member for key, member in members.items() if key not in pickled}
+        contents = one_array(arrays, "npz", options, load)
+        contents.notes += [f"Skipped {listing([key])}, which is pickled." for key in pickled]
         return contents

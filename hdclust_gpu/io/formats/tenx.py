@@ -10,7 +10,7 @@ import numpy as np
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents, Side
-from hdclust_gpu.io.files import Unpacked, reading, text_blocks
+from hdclust_gpu.io.files import PACKED, Unpacked, reading, text_blocks
 from hdclust_gpu.io.formats import select_features
 from hdclust_gpu.io.formats.matrix_market import read_values
 from hdclust_gpu.io.names import BYTES_PER_NAME, as_names, listing, quote
@@ -18,14 +18,13 @@ from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.stored import memory_of, sparse_in
 from hdclust_gpu.io.table.cells import Dialect, cell_blocks
 
-_PACKED = r"(\.(gz|bz2|xz|zip))?"
-_MATRIX = re.compile(rf"(?!\._).*\.mtx{_PACKED}", re.IGNORECASE)
+_MATRIX = re.compile(rf"(?!\._).*\.mtx{PACKED}", re.IGNORECASE)
 _PARTS = {"data", "indices", "indptr", "shape", "barcodes"}
 
 
 def name_files(matrix: Path) -> tuple[Path | None, Path | None]:
     """Return the files of features and of barcodes that share a matrix file's prefix."""
-    stem = re.sub(rf"(?i)\.mtx{_PACKED}$", "", matrix.name)
+    stem = re.sub(rf"(?i)\.mtx{PACKED}$", "", matrix.name)
     before, _, after = stem.rpartition("matrix") if "matrix" in stem else (stem, "", "")
     files = sorted(matrix.parent.iterdir())
     alone = sum(bool(_MATRIX.fullmatch(file.name)) for file in files) == 1
@@ -33,7 +32,7 @@ def name_files(matrix: Path) -> tuple[Path | None, Path | None]:
 
     def find(kind: str) -> Path | None:
         for prefix in prefixes:
-            name = rf"(?i){prefix}{kind}({re.escape(after)})?\.(tsv|txt|csv){_PACKED}"
+            name = rf"(?i){prefix}{kind}({re.escape(after)})?\.(tsv|txt|csv){PACKED}"
             if found := [file for file in files if re.fullmatch(name, file.name)]:
                 return found[0]
         return None
@@ -111,7 +110,7 @@ def read(folder: Path, options: Options) -> Contents:
     genomes = [file for file in matrices if file.parent.name == options.genome]
     if genomes:
         matrices, options = genomes, replace(options, genome=None)
-    if len({re.sub(rf"{_PACKED}$", "", str(file), count=1) for file in matrices}) > 1:
+    if len({re.sub(rf"{PACKED}$", "", str(file), count=1) for file in matrices}) > 1:
         found = listing(file.relative_to(folder) for file in matrices)
         raise InputError(f"The folder holds several matrices: {found}. Pass the one that you want.")
     if not matrices:

@@ -9,7 +9,7 @@ from typing import Any
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.io.dataset import Contents
 from hdclust_gpu.io.files import need
-from hdclust_gpu.io.formats import choose_array, h5ad, plain_array
+from hdclust_gpu.io.formats import h5ad, one_array, plain_array
 from hdclust_gpu.io.names import quote
 from hdclust_gpu.io.options import Options, option, refuse_options
 from hdclust_gpu.io.stored import Stored, arrays_in
@@ -65,5 +65,4 @@ def read(path: Path, options: Options) -> Contents:
             raise InputError(f"It is a single array. Leave out {option('layer')}.")
         return plain_array(Stored(root), "zarr", options)
     arrays = arrays_in(root)
-    name = choose_array({name: array.shape for name, array in arrays.items()}, options.layer)
-    return plain_array(Stored(arrays[name]), "zarr", options, name)
+    return one_array(arrays, "zarr", options, lambda name: Stored(arrays[name]))

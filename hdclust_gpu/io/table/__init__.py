@@ -15,7 +15,7 @@ import numpy as np
 
 from hdclust_gpu.backend.resources import require_memory
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io import channels, headings
+from hdclust_gpu.io import channels, headings, orientation
 from hdclust_gpu.io.dataset import Contents, Side, annotation, integers_if_whole, is_whole
 from hdclust_gpu.io.files import Unpacked, text_blocks
 from hdclust_gpu.io.names import as_names, caution, listing, mostly_distinct, quote
@@ -31,18 +31,16 @@ _NOTABLE = re.compile(
     r"id|index|entrez|unnamed|label|class|cluster|batch|chr|seqname|strand|start|end|length|width"
 )
 _EXTENT = r"start|end|width|(gene_?|effective_)?length"
-_PLINK = ["FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE"]
+# In both, the second column names the samples.
+_PLINK, _MOTHUR = "FID IID PAT MAT SEX PHENOTYPE", "LABEL GROUP NUM[A-Z]+"
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
 def read(path: Path, options: Options) -> Contents:
     with Unpacked(path) as source:
         contents = from_text(text_blocks(source, options.encoding), options, source.afford)
-    if (
-        contents.samples_in == "columns"
-        and contents.values.shape[1] == 1
-        and contents.columns.names is None
-    ):
+    one_sample = contents.samples_in == "columns" and contents.values.shape[1] == 1
+    if one_sample and contents.columns.names is None:
         contents.columns.names = as_names([path.name])
     return contents
 
@@ -91,8 +89,9 @@ def from_text(
         or (header and (header[0] in ("", "X") or headings.is_id_heading(header[0])))
     ):
         keep_text.add(0)
-    if _is_plink(header):
-        keep_text |= set(range(len(_PLINK)))
+    keep_text |= set(range(_n_leading(header)))
+    if header[:2] == ["label", "Group"] and _n_leading(header):
+        cells = _of_one_distance(cells, layout)
     grid = read_grid(cells, layout, keep_text, afford)
     if not len(grid.values):
         raise InputError("It has no rows of values under its first line.")
@@ -102,8 +101,25 @@ def from_text(
     return _Table(grid, dialect, options, notable, notes).contents()
 
 
-def _is_plink(header: list[str]) -> bool:
-    return [name.lstrip("#").upper() for name in header[: len(_PLINK)]] == _PLINK
+def _n_leading(header: list[str]) -> int:
+    """Count the columns before the values, if a known program wrote a row for each sample."""
+    start = " ".join(name.lstrip("#").upper() for name in header[:6])
+    found = re.match(rf"({_PLINK}|{_MOTHUR})( |$)", start)
+    return len(found[1].split()) if found else 0
+
+
+def _of_one_distance(blocks: Iterator[Cells], layout: Layout) -> Iterator[Cells]:
+    """Refuse a file in which mothur has put the tables of several distances below each other."""
+    labels: dict[str, None] = {}
+    for cells in blocks:
+        body = (cells.lines >= layout.first_line) & (cells.filled > 2) & ~cells.is_comment
+        labels |= dict.fromkeys(cells.texts(cells.first[body] + layout.offset))
+        if len(found := [label for label in labels if label != "label"]) > 1:
+            raise InputError(
+                f"It holds a table for each of the labels {listing(found)}, with different OTUs. "
+                "Keep the header and the rows of one, or give make.shared in mothur one label."
+            )
+        yield cells
 
 
 def _describes_rows(heading: str) -> bool:
@@ -121,6 +137,7 @@ class _Table:
         self.notable, self.notes = notable, notes
         self.has_header = grid.layout.header is not None
         self.header = grid.layout.header or [""] * grid.values.shape[1]
+        self.n_leading = _n_leading(self.header)
         self._drop_footer()
         self._drop_totals()
 
@@ -148,13 +165,10 @@ class _Table:
         last, above = grid.values[-1, has_number], grid.values[:-1, has_number]
         sums = np.nansum(above, axis=0)
         means = sums / np.maximum(1, np.count_nonzero(~np.isnan(above), axis=0))
-        if (
-            np.mean([np.isclose(last, x, rtol=0.01, atol=0.01) for x in (sums, means)], 1).max()
-            > 0.8
-        ):
-            self.notes.append(
-                f"Skipped the last row, {quote(grid.texts[0][-1])}: it sums up the rest."
-            )
+        close = [np.isclose(last, summary, rtol=0.01, atol=0.01) for summary in (sums, means)]
+        if np.mean(close, axis=1).max() > 0.8:
+            name = quote(grid.texts[0][-1])
+            self.notes.append(f"Skipped the last row, {name}: it sums up the rest.")
             grid.keep_rows(len(grid.values) - 1)
 
     def _is_text(self, column: int) -> bool:
@@ -190,7 +204,7 @@ class _Table:
             return 0 if self.options.row_names else None
         if grid.layout.header_is_short:
             return 0
-        if _is_plink(self.header):
+        if self.n_leading:
             return 1
         if not (self._is_named(0) or headings.is_label_heading(heading)) and self._first_is_names():
             return 0
@@ -229,7 +243,7 @@ class _Table:
                 or self._is_text(column)
                 or headings.is_label_heading(heading)
                 or self._is_locus(heading)
-                or (column < len(_PLINK) and _is_plink(self.header))
+                or column < self.n_leading
                 or (
                     is_id
                     and not headings.is_amount_heading(heading)
@@ -253,7 +267,7 @@ class _Table:
             for column in aside
             if self._is_text(column)
             and not (self._is_named(column) or _describes_rows(heading := self.header[column]))
-            and not (self._is_locus(heading) or (column < len(_PLINK) and _is_plink(self.header)))
+            and not (self._is_locus(heading) or column < self.n_leading)
             and not self._mostly_words(column)
         ]
         if not mixed:
@@ -271,19 +285,17 @@ class _Table:
             )
         raise error
 
-    def _orient(self, rows: Side, side: Side, heading: str, shape: tuple[int, int]) -> str:
+    def _orient(self, rows: Side, is_value: np.ndarray, names: int | None) -> str:
         if self.options.samples != "auto":
             return self.options.samples
-        if _is_plink(self.header) or channels.are_channels(side.names):
-            self.notes.append("Samples are in rows, as the columns' names show.")
-            return "rows"
+        header = as_names(self.header)[is_value] if self.has_header else None
+        if self.n_leading or channels.are_channels(header):
+            return orientation.Guess("rows", "the columns' names show it").announce(self.notes)
         text_rows = [texts[0] for texts in self.grid.layout.text_rows]
-        if settled := headings.from_names(rows.names, side.names, heading, text_rows):
-            self.notes.append(f"Samples are in {settled[0]}, because {settled[1]}.")
-            return settled[0]
-        where = headings.by_shape(shape, rows.names, self.has_header)
-        self.notes.append("Samples were taken to be in rows; no name says otherwise.")
-        return where
+        heading = "" if names is None else self.header[names]
+        shape = len(self.grid.values), int(is_value.sum())
+        guess = orientation.from_names(rows.names, header, heading, text_rows)
+        return (guess or orientation.from_shape(shape, rows.names, header)).announce(self.notes)
 
     def _annotate(self, rows: Side, aside: list[int]) -> None:
         for column in aside:
@@ -321,16 +333,7 @@ class _Table:
                 f"{option('separator')}, {option('decimal')} or {option('skip_lines')}."
             )
         rows = Side(None if names is None else grid.column_text(names))
-        samples_in = (
-            "columns"
-            if layout is not None
-            else self._orient(
-                rows,
-                Side(header[is_value] if self.has_header else None),
-                "" if names is None else header[names],
-                (len(grid.values), int(is_value.sum())),
-            )
-        )
+        samples_in = "columns" if layout is not None else self._orient(rows, is_value, names)
         self._annotate(rows, aside)
         if aside:
             self.notes.append(

@@ -85,10 +85,8 @@ def known_layout(grid: Grid, notes: list[str]) -> KnownLayout | None:
                 for flag in filter(header.__contains__, _MAXQUANT_FLAGS):
                     marked = np.flatnonzero(grid.column_text(header.index(flag)) == "+")
                     layout.left_out |= dict.fromkeys(marked.tolist(), f"marked as {quote(flag)}")
-                if layout.left_out:
-                    notes.append(
-                        f"Not clustered: {len(layout.left_out):,} decoys and contaminants."
-                    )
+                if n_marked := len(layout.left_out):
+                    notes.append(f"Not clustered: {n_marked:,} decoys and contaminants.")
                 return layout
     return None
 

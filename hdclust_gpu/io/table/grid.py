@@ -43,11 +43,8 @@ class Grid:
         self.texts = {column: texts[:count] for column, texts in self.texts.items()}
 
     def column_text(self, column: int) -> np.ndarray:
-        return (
-            self.texts[column]
-            if column in self.texts
-            else _whole_column({}, self.values[:, column])
-        )
+        texts = self.texts.get(column)
+        return _whole_column({}, self.values[:, column]) if texts is None else texts
 
     def require_numbers(self) -> None:
         """Refuse the first word outside the layout's columns of text."""
