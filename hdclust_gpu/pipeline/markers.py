@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from hdclust_gpu.backend import Engine
 from hdclust_gpu.findings import Comparisons, Split, qvalues
@@ -73,16 +72,14 @@ def _combined(pvalues: np.ndarray) -> np.ndarray:
     return (np.sort(pvalues, axis=0) * len(pvalues) / ranks).min(axis=0, initial=1.0)
 
 
-def _are_groups(found: MethodResult, z: np.ndarray) -> bool:
-    """Tell whether groups that no test has proven can have markers at all.
+def _is_one_population(found: MethodResult) -> bool:
+    """Tell whether a search of all features tested its groups, and saw no structure at all.
 
-    Cutting one population picks its least Gaussian direction, in which many features then pass
-    together, though none by much. So one must pass Bonferroni's bound. And a search that tested
-    its own groups is the better judge of whether there are any.
+    Made to cut anyway, it cuts off a few samples in the tail of some skewed features, where the
+    marker test's Gaussian noise does not hold.
     """
-    searched = found.selection is None and bool(found.splits)
-    structured = not searched or any(split.verdict in _STRUCTURED for split in found.splits)
-    return structured and bool(2 * ndtr(-np.abs(z).max()) * z.size <= FDR)
+    verdicts = {split.verdict for split in found.splits if found.selection is None}
+    return "not significant" in verdicts and verdicts.isdisjoint(_STRUCTURED)
 
 
 def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
@@ -119,7 +116,7 @@ def find_markers(data: Data, found: MethodResult, engine: Engine) -> Markers:
         ),
         "detected": differences.detected,
         "detected_rest": differences.detected_rest,
-        "z": differences.z * (proven.any() or _are_groups(found, differences.z)),
+        "z": np.zeros_like(differences.z) if _is_one_population(found) else differences.z,
     }
     comparisons = Comparisons(
         compared,

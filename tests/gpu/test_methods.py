@@ -14,6 +14,7 @@ from hdclust_gpu.backend import Engine, as_matrix, linalg, open_engine
 from hdclust_gpu.backend.base import on_device, to_host
 from hdclust_gpu.backend.linalg import group_means
 from hdclust_gpu.backend.matrix.disk import DiskMatrix, write_lines
+from hdclust_gpu.significance.markers import compare_groups, contrast, moments
 from tests.gpu.samples import CLASSES, FORMS, NOISY, SPARSE, TALL, WIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdclust_gpu.HdclustWarning")
@@ -223,3 +224,18 @@ def test_sigclusts_null_has_the_cpus_law(gpu, eigenvalues, options):
 def test_scores_of_values_near_the_largest_float(gpu, score):
     X = np.random.default_rng(0).normal(size=(200, 5))
     assert_allclose(score(1e307 * X, backend="gpu"), score(X, backend="cpu"), rtol=1e-9)
+
+
+@pytest.mark.parametrize("most_sums", [moments._MOST_SUMS, 500], ids=["at once", "in parts"])
+def test_markers_of_counts_within_batches(gpu, monkeypatch, most_sums):
+    monkeypatch.setattr(moments, "_MOST_SUMS", most_sums)
+    monkeypatch.setattr(contrast, "_POOL", 60)
+    X, groups = hd.datasets.make_counts((40, 25, 10), 120, 8, random_state=0)
+    matrix, sets = as_matrix(sparse.csr_array(np.log1p(X))), np.eye(3, dtype=bool)
+    ours, theirs = (
+        compare_groups(matrix, groups, sets, engine, batches=np.arange(75) % 3, counts=True)
+        for engine in map(open_engine, ("gpu", "cpu"))
+    )
+    assert np.abs(theirs.z).max() > 5
+    assert_allclose(ours.effects, theirs.effects, atol=1e-9)
+    assert_allclose(ours.z, theirs.z, atol=0.01)

@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse, stats
 
 import hdclust_gpu as hd
-from bench.markers import Case, rates
+from bench.marker_designs import UNEQUAL, Case
+from bench.markers import K_MEANS, PROVEN, rates
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.findings import qvalues
 from hdclust_gpu.pipeline import drivers
@@ -41,14 +42,44 @@ def test_q_values_are_scipys():
     np.testing.assert_allclose(qvalues(pvalues), stats.false_discovery_control(pvalues, axis=1))
 
 
-def test_between_clear_groups_it_is_students_test():
+def deviates(test):
+    return stats.norm.ppf(stats.t.cdf(test.statistic, test.df))
+
+
+def test_scores_and_effects_are_those_of_the_means():
     X, groups = two_clear_groups()
-    found, t = compared(X, groups), stats.ttest_ind(X[:50], X[50:])
-    np.testing.assert_allclose(
-        found.z[0, 10:], stats.norm.ppf(stats.t.cdf(t.statistic[10:], 78)), atol=0.08
-    )
-    np.testing.assert_allclose(found.scores, t.statistic**2 / (t.statistic**2 + 78))
+    found, t = compared(X, groups), stats.ttest_ind(X[:50], X[50:]).statistic
+    np.testing.assert_allclose(found.scores, t**2 / (t**2 + 78))
     np.testing.assert_allclose(found.effects[0], (X[:50].mean(0) - X[50:].mean(0)) / X.std(0))
+
+
+def test_where_each_feature_has_its_own_spreads_it_is_welchs_test():
+    rng, groups = np.random.default_rng(0), np.repeat([0, 1], [300, 30])
+    half = rng.normal(size=(165, 200))
+    X = np.stack([half, -half], axis=1).reshape(330, 200)  # No skew.
+    X[300:] *= rng.lognormal(0, 1, 200)
+    X[300:] += np.append(np.full(10, 200), rng.normal(0, 0.3, 190))
+    welch = stats.ttest_ind(X[:300, 10:], X[300:, 10:], equal_var=False)
+    z = compared(X, groups).z[0, 10:]
+    assert np.median(np.abs(z / deviates(welch) - 1)) < 0.02
+    assert np.median(np.abs(z / deviates(stats.ttest_ind(X[:300, 10:], X[300:, 10:])) - 1)) > 0.2
+
+
+def test_in_batches_of_two_it_is_the_paired_test():
+    rng, groups, pairs = np.random.default_rng(0), np.arange(40) // 20, np.arange(40) % 20
+    X = rng.normal(size=(40, 200)) * (1 + groups[:, None]) + rng.normal(0, 5, (20, 200))[pairs]
+    X[20:, :10] += 20
+    z = compared(X, groups, batches=pairs).z[0, 10:]
+    np.testing.assert_allclose(z, deviates(stats.ttest_rel(X[:20, 10:], X[20:, 10:])), atol=0.01)
+
+
+@pytest.mark.parametrize("source", [K_MEANS, PROVEN])
+@pytest.mark.parametrize("name", ["300 + 30, twice the spread", "Counts, a third of the depth"])
+def test_a_small_noisy_group_keeps_the_rate(name, source):
+    (case,) = (case for case in UNEQUAL if case.name.startswith(name))
+    rate, power, rate_in_table = rates(case, 10, source)["Ours"].mean(axis=0)
+    assert max(rate, rate_in_table) <= 0.07
+    assert power > 0.5
 
 
 @pytest.mark.parametrize("change", [lambda X: 1e120 * X, lambda X: X + 1e9, sparse.csr_array])
@@ -66,9 +97,9 @@ def test_units_and_storage_change_nothing(change):
     ids=lambda case: case.name,
 )
 def test_clear_clusters_with_shared_factors_keep_the_rate_and_the_power(case):
-    found = {name: runs.mean(axis=0) for name, runs in rates(case, 15).items()}
+    found = {name: runs.mean(axis=0) for name, runs in rates(case, 15, K_MEANS, peers=True).items()}
     assert found["Ours"][0] <= 0.05 + 0.015  # Two standard errors.
-    assert found["Ours"][1] >= 0.9 * max(found["Oracle F"][1], found["Oracle Wilcoxon"][1])
+    assert found["Ours"][1] >= 0.9 * max(found[name][1] for name in found if "true groups" in name)
 
 
 @pytest.mark.parametrize(
@@ -80,9 +111,10 @@ def test_clear_clusters_with_shared_factors_keep_the_rate_and_the_power(case):
     ids=["overlapping", "one population"],
 )
 def test_labels_that_follow_the_noise_fool_the_usual_test_but_not_ours(case, n_runs, most):
-    found = {name: runs[:, 0].mean() for name, runs in rates(case, n_runs).items()}
+    tests = rates(case, n_runs, K_MEANS, peers=True)
+    found = {name: runs[:, 0].mean() for name, runs in tests.items()}
     assert found["Ours"] <= most
-    assert found["Naive Wilcoxon"] > 2 * most
+    assert found["Wilcoxon"] > 2 * most
 
 
 def test_a_rare_feature_in_a_small_group_is_no_marker_by_chance():
@@ -126,10 +158,24 @@ def test_the_demos_markers_have_the_highest_scores():
     assert features["selected"][120:].sum() <= 12
 
 
-def test_one_population_has_no_marker(tmp_path):
+def test_one_cluster_has_an_empty_table(tmp_path):
     result = hd.discover(COUNTS[:, 90:], random_state=0)
-    assert not result.features["selected"].any()
+    assert (result.features["qvalue"].dropna() == 1).all()
     assert pd.read_csv(result.save(tmp_path) / "markers.csv").empty
+
+
+def test_one_population_cut_in_three_is_tested_and_has_no_marker():
+    result = hd.discover(COUNTS[:, 90:], 3, method="ifpca", options={"n_sim": 20}, random_state=0)
+    assert result.n_clusters == 3
+    assert result.marker_table["pvalue"].min() < 0.05
+    assert result.features["qvalue"].min() > 0.05
+
+
+def test_groups_forced_on_a_search_that_saw_none_get_effects_and_p_values_of_1():
+    result = hd.discover(COUNTS[:, 90:], 3, random_state=0)
+    assert result.n_clusters == 3
+    assert result.marker_table["effect"].max() > 0.5
+    assert (result.marker_table["pvalue"] == 1).all()
 
 
 def test_the_table_has_every_feature_in_each_cluster_and_subcluster(nested, tmp_path):
