@@ -8,6 +8,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+#: The fewest samples on either side of a boundary that the valley test can judge.
+MIN_SIZE = 5
+
 #: "gradient" and "overlapping" are structure beyond one Gaussian with no valley between groups:
 #: the first was left whole, the second divided into parts that may be those of a continuum.
 #: The sides of a "confounded" boundary share no batch, so it may be a batch effect.
@@ -86,6 +89,26 @@ class Split:
         if self.left_subclusters:
             return self
         return replace(self, left_subclusters=self.left, right_subclusters=self.right)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """How sure each group of one level is. Each array is indexed by the group's number.
+
+    Attributes
+    ----------
+    support : ndarray of float
+        The chance that a rerun on 90% of the samples finds the group again, with an F1 of 0.8.
+        NaN if unknown.
+    nearest : ndarray of int
+        The nearest group of the same level; -1 if there is none.
+    separation : ndarray of float
+        The distance from that group, in their standard deviations. NaN if there is none.
+    """
+
+    support: np.ndarray
+    nearest: np.ndarray
+    separation: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

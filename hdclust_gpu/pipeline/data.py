@@ -8,7 +8,7 @@ import numpy as np
 
 from hdclust_gpu.backend import Matrix, as_matrix
 from hdclust_gpu.errors import warn
-from hdclust_gpu.findings import Split
+from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.names import make_unique
 from hdclust_gpu.pipeline.guards import warn_of_feature_types
@@ -121,6 +121,7 @@ class MethodResult:
     options: list[Any] | None = None
     #: The samples in the space in which the method worked, for the figures.
     coordinates: np.ndarray | None = None
+    evidence: dict[str, Evidence] = field(default_factory=dict)
 
     @property
     def groups(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from hdclust_gpu.findings import Findings, Split
+from hdclust_gpu.findings import MIN_SIZE, Findings, Split
 from hdclust_gpu.methods import SEPARATION, method_of
 from hdclust_gpu.report.groups import Groups, groups_of, is_divided
 from hdclust_gpu.report.text import (
@@ -257,8 +257,6 @@ def _quoted(name: object) -> str:
 def _merges(findings: Findings) -> str:
     if "given" not in findings.samples:
         return ""
-    from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
-
     labelled = findings.samples[findings.labels >= 0]
     sizes = labelled.groupby(["cluster", "given"], sort=False, observed=True).size()
     pairs = sizes.rename("size").reset_index()
