@@ -43,14 +43,16 @@ def _were_filtered(X: Any, genes: np.ndarray, scores: np.ndarray, others: Any) -
         marks &= seen[silent].mean(axis=0) < np.minimum(0.1, seen.mean(axis=0) / 4)
     # If the common genes tell the type, and another file has such samples, it was not measured.
     # Each sample of this file is predicted from the rest, so as to be as new as the others' are.
-    centred = scores - scores.mean(axis=0)
+    centred, seen = scores - scores.mean(axis=0), seen[:, (places := np.flatnonzero(marks))]
     inverse = np.linalg.pinv(centred)
     slopes, weights = inverse @ seen, (centred * inverse.T).sum(axis=1, keepdims=True)
     fitted = scores @ slopes - weights / (1 - weights) * (seen - seen.mean(0) - centred @ slopes)
     low = np.nanquantile(np.where(seen, fitted, np.nan), 0.25, axis=0)
+    # A few samples, and twice the share that is mistaken here, may look alike by error.
     by_error = 2 * (fitted[silent] >= low).mean(axis=0) + np.clip(5 / len(seen), 0.01, 0.1)
     for other, lacks in others:
-        marks &= ~lacks | ((other[:, : len(slopes)] @ slopes >= low).mean(axis=0) <= by_error)
+        alike = (other[:, : len(slopes)] @ slopes >= low).mean(axis=0)
+        marks[places[lacks[places] & (alike > by_error)]] = False
     return marks
 
 

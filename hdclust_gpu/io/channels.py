@@ -17,11 +17,12 @@ _MASS_COFACTOR, _FLUORESCENCE_COFACTOR = 5.0, 150.0
 _MOST_WHEN_TRANSFORMED = 20
 _ISOTOPE = re.compile(r".*[A-Z][a-z]?\d{2,3}\)?D[id]\b.*")
 _SURE_SCATTER = re.compile(r"(?i)[fs]sc([ _.-]?[ahw])?( ::.*)?")
+# Fluorescent dyes, by name or by a maker's word and a wavelength.
 _DYE = re.compile(
     r"(?i)(?<![a-z\d])(fitc|r?pe|apc|percp|ecd|amcyan|pc[57]|h7|(pe|apc|percp)?cy.?\d(\.\d)?"
     r"|(pacific|pac|krome|cascade|vio|texas|tx).?(blue|orange|green|red)|(b[vb]|buv|a[fx]|[ec]f|sb"
-    r"|r[by]?|v|alexa(.?fluor)?|e?fluor|dazzle|fire|vio|qdot|brilliant.?violet).?[3-8]\d\d)"
-    r"(?![a-z\d])"
+    r"|r[by]?|v|alexa(.?fluor)?|e?fluor|dazzle|fire|vio|qdot|brilliant.?violet).?[3-8]\d\d"
+    r"|(spark|nova.?fluor|(star|super).?bright)[a-z _-]*[3-8]\d\d)(?![a-z\d])"
 )
 # By the name of the detector or of the marker.
 _NOT_MARKERS = {
@@ -74,7 +75,8 @@ def _antibody(marker: str) -> str:
 
 def bare_marker(detector: str, marker: str) -> str:
     """Return a marker's name without its metal or dye; "" if it only repeats the detector's."""
-    return _antibody(_DYE.sub("", re.sub(r"-[AH]$", "", marker.replace(detector, ""))))
+    own = re.escape(re.sub(r"-[AH]$", "", detector))  # Detectors are often named after their dye.
+    return _antibody(_DYE.sub("", re.sub(rf"(?<![^\W_]){own}(?![^\W_])|-[AH]$", "", marker)))
 
 
 def _first_match(patterns: dict[str, str], *names: str) -> str | None:

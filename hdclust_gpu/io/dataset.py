@@ -287,8 +287,9 @@ def assemble(contents: Contents, options: Options) -> Dataset:
     sample_names = settle_names(samples.names, X.shape[0], "sample", contents.notes)
     features.names = settle_names(features.names, X.shape[1], "feature", contents.notes)
     symbols = [name for name in features.annotations if is_symbol_heading(name)]
-    if symbols and "symbol" not in features.annotations:
-        features.annotations["symbol"] = features.annotations[symbols[0]]
+    if symbols:  # As plain objects: a column of categories could not be filled in later.
+        own = features.annotations.get("symbol", features.annotations[symbols[0]])
+        features.annotations["symbol"] = np.asarray(own, dtype=object)
     X, features = _set_aside(X, samples, features, contents, options)
     assert features.names is not None
     if contents.cofactor is None and contents.format in _TABLES:

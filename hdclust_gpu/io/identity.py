@@ -12,6 +12,7 @@ from hdclust_gpu.io.names import as_names
 # Ensembl's and RefSeq's ids, without their version.
 _STABLE_ID = re.compile(r"(ENS[A-Z]*[GTP]\d{6,}|[NX][MRP]_\d{6,})(?:\.\d+)?(_PAR_Y)?")
 _ID_HEADING = re.compile(r"(?i)(gene|feature)[ _.]?ids?|ensembl([ _.]?gene)?([ _.]?ids?)?")
+_TELLING = f"{_ID_HEADING.pattern}|symbol"
 
 
 def symbols(dataset: Dataset) -> np.ndarray:
@@ -39,6 +40,9 @@ def _identities(dataset: Dataset) -> list[np.ndarray]:
 
 def number_features(datasets: list[Dataset]) -> list[np.ndarray]:
     """Number each file's features, in order of appearance, so that the same ones share a number."""
+    telling = [d.feature_annotations.filter(regex=_TELLING) for d in datasets]
+    if all(table.equals(telling[0]) for table in telling):  # As with one program's files.
+        return [np.arange(len(telling[0]))] * len(datasets)
     known: list[dict[str, int]] = [{}, {}, {}]
     found = [np.full(dataset.X.shape[1], -1) for dataset in datasets]
     files = list(zip(map(_identities, datasets), found, strict=True))

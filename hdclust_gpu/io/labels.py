@@ -97,9 +97,8 @@ def _from_text(
     grid = read_grid(cell_blocks(blocks, dialect), layout, every, afford)
     columns = [grid.texts[column] for column in sorted(every)]
     sure = layout.header is None or layout.header_is_short or not layout.header[0]
-    return LabelTable(
-        columns, layout.header, sure or bool(numeric and len(every) > 2), dialect.notes
-    )
+    sure = sure or bool(numeric and len(every) > 2)
+    return LabelTable(columns, layout.header, sure, dialect.notes)
 
 
 def read_label_file(path: Path, sample_names: np.ndarray) -> LabelTable:
@@ -193,10 +192,7 @@ def _names_column(table: LabelTable, names: np.ndarray, chosen: int | None) -> i
     for place, column in enumerate(table.columns):
         invited = place == 0 or (table.header is not None and is_id_heading(table.header[place]))
         if place != chosen and (invited or not counted) and mostly_distinct(column):
-            exact = set(column)
-            overlaps[place] = len(exact.intersection(names)) or len(
-                wanted.intersection(map(as_in_r, column))
-            )
+            overlaps[place] = len(set(column) & set(names)) or len(wanted & {*map(as_in_r, column)})
     best, first = int(np.argmax(overlaps)), table.columns[0]
     row_numbers = len(first) == len(names) and any(
         np.array_equal(first, as_names(range(start, start + len(first)))) for start in (0, 1)

@@ -66,7 +66,7 @@ _REFUSED = {
     rb"%PDF-|\x89PNG|\xff\xd8\xff": f"It is a document or picture. {_AS_CSV}.",
     rb"(?i)\s*<(!doctype|html|\?xml)": "It is a web page or XML, as a failed download leaves "
     f"behind. Download it again, or s{_AS_CSV[1:]}.",
-    rb'\s*(\{\s*"|\[\s*[\[{])': f"It is JSON. {_AS_CSV} (DataFrame.to_csv).",
+    rb'\s*((//|#).*\n\s*)?(\{\s*"|\[\s*[\[{])': f"It is JSON. {_AS_CSV} (DataFrame.to_csv).",
     rb"version https://git-lfs": "It is a Git LFS pointer. Fetch the data with: git lfs pull",
     rb"\^(DATABASE|SERIES|DATASET)": "It is a GEO SOFT file. Use the series matrix file instead.",
 }

@@ -192,8 +192,9 @@ def test_nothing_is_unpickled(tmp_path):
         (gzip.compress(b"X\n\0\0\0\3", mtime=0), "cut short"),
         (b"<!DOCTYPE html><html>", "web page"),
         (b'{"a":{"0":1,"1":2}}', "JSON"),
+        (b'// A note\n{"id": null, "data": [[0, 0, 1], [0, 1, 2]]}', "JSON"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_other_formats_are_named(read_text, content, message):
     with pytest.raises(InputError, match=message):

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from hdclust_gpu import HdclustWarning, InputError, read_matrix
+from hdclust_gpu.pipeline.data import as_data
 from tests.io.samples import COUNTS, FRAME, GENES, annotated, dense, write_fcs, write_tenx
 
 RNG = np.random.default_rng(0)
@@ -137,10 +138,11 @@ def test_two_genes_with_one_symbol_stay_apart(tmp_path):
     ("detectors", "markers"),
     [
         (CHANNELS[1:], ["CD3 FITC", "PE-Cy7 CD4", "HLA_DR BV421"]),
+        (["Odd Dye-A", "FL2", "FL3"], ["CD3 Odd Dye", "CD4 Spark Blue 550", "HLA-DR"]),
         (["FL2", "FL1", "FL3"], ["CD3", "CD4", "HLA-DR"]),
         (["B530-A", "FL2", "FL3"], ["cd3", "CD4", "FL3"]),
     ],
-    ids=["dyes", "swapped", "another detector"],
+    ids=["dyes", "rarer dyes", "swapped", "another detector"],
 )
 def test_markers_are_matched_on_any_detector(tmp_path, detectors, markers):
     own = {"$P2S": "CD3", "$P3S": "CD4", "$P4S": "HLA-DR"}
@@ -190,3 +192,9 @@ def test_zeros_that_would_make_a_type_are_not_filled_in(tmp_path, n_special, lac
         data, whole = join_counts(tmp_path, n_special, lacking, fold=5)
 
     assert np.array_equal(data.X, np.delete(whole, lacking, axis=1))
+
+
+def test_symbols_that_are_stored_as_categories_can_be_shown(tmp_path):
+    var = pd.DataFrame({"feature_name": pd.Categorical([*"ABC", None])}, IDS)
+    anndata.AnnData(COUNTS, var=var).write_h5ad(tmp_path / "a.h5ad")
+    assert as_data(read_matrix(tmp_path)).symbols.tolist() == ["A", "B", "C", ""]

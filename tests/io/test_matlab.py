@@ -104,7 +104,7 @@ TABLE = cells(["gene", *CELLS], *([gene, *row] for gene, row in zip(GENES, COUNT
 @pytest.mark.parametrize(
     "variables",
     [
-        {"a": cells(["title", cells([COUNTS])]), "b": cells(CELLS)},
+        {"a": cells(["title", cells([COUNTS])]), "b": cells(CELLS), "c": np.empty((0, 0))},
         {"raw": TABLE},
         {"raw": TABLE, "numbers": COUNTS, "parts": cells([COUNTS[:3], COUNTS[3:]]), "b": CELLS},
     ],

@@ -52,6 +52,11 @@ def test_a_heading_settles_it(read_text, heading, features):
     assert np.array_equal(read_text(frame.to_csv(sep="\t")).X, X)
 
 
+def test_a_row_of_units_does_not_replace_a_header_that_starts_as_a_comment(read_text):
+    data = read_text("# Gene Family\tA\tB\n\tRPK\tRPK\nUNMAPPED\t9.5\t8\nx\t1\t2\ny\t3\t4\n")
+    assert (data.sample_names.tolist(), list(data.left_out)) == (["A", "B"], ["UNMAPPED"])
+
+
 @pytest.mark.parametrize("name", ["genelist", "geneList", "featureNames", "probe_ids"])
 @pytest.mark.parametrize("suffix", ["mat", "npz"])
 def test_a_vector_of_names_outweighs_one_of_classes(tmp_path, name, suffix):

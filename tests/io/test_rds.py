@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hdclust_gpu import InputError, read_matrix
+from hdclust_gpu import HdclustWarning, InputError, read_matrix
 from tests.io.samples import CELLS, COUNTS, GENES, dense
 
 PCA = np.arange(12.0).reshape(6, 2)
@@ -122,6 +122,13 @@ def test_an_experiment_gives_its_counts_annotations_and_embeddings(read_r, name,
     assert np.array_equal(data.embeddings["pca"], PCA)
 
 
+def test_a_table_of_classes_beside_a_matrix_is_weak_evidence_of_its_samples(read_r):
+    values, about = matrix(np.tile(COUNTS.T, (2, 1)), [*"ABCDEFGH"], CELLS), {"site": [*"xxxyyy"]}
+    with pytest.warns(HdclustWarning, match="in columns is a guess: 'site'"):
+        data = read_r(pairs({"m": values, "t": frame(about, CELLS[::-1])}), workspace=True)
+    assert data.annotations["site"].tolist() == [*"yyyxxx"]
+
+
 def test_other_layers_and_assays_can_be_chosen(read_r):
     content = EXPERIMENTS["seurat 3"]
 
@@ -161,6 +168,7 @@ def test_matrices_and_data_frames(read_r, content):
         (ints(14 | 1 << 9, 2**31 - 1) + bytes(80), "cut short"),
         (r(PCA, {"dim": [60, 20]}), "claims the shape"),
         (ints(238, 2, 1) + text("compact_intseq") + ints(254) + r([1e12, 1, 1]), "memory"),
+        (ints(19, 10**7) + bytes(10**7), "memory"),
         (ints(12), "no known type"),
         (matrix(PCA) + ints(254), "goes on after its last object"),
         (dgc(COUNTS, Dim=[2**31 - 1, 4]), "memory"),

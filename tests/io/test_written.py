@@ -113,6 +113,12 @@ def test_a_dense_biom_table(read_text):
     assert np.array_equal(read_text(json.dumps(table, sort_keys=True)).X, X)
 
 
+def test_biom_metadata_without_keys(read_text):
+    table = json.loads(unpacked("version_1.biom"))
+    table["rows"] = [{"id": gene, "metadata": ["k__A", "g__B"]} for gene in GENES]
+    assert read_text(json.dumps(table)).feature_annotations["metadata"]["g0"] == "k__A; g__B"
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -133,8 +139,9 @@ def test_biom_tables_that_contradict_themselves_or_do_not_fit(read_text, change,
 MOTHUR = "label\tGroup\tnumOtus\tOtu1\tOtu2\t\n0.03\t01\t2\t5\t0\t\n0.03\t02\t2\t1\t7\t\n"
 
 
-def test_mothur_names_its_samples_by_group(read_text):
-    data = read_text(MOTHUR, "a.shared")
+@pytest.mark.parametrize("text", [MOTHUR, "Otu1,Num Otus,Otu2,group\n5,2,0,01\n1,2,7,02\n"])
+def test_mothur_names_its_samples_by_group(read_text, text):
+    data = read_text(text, "a.shared")
     assert (data.X.tolist(), data.sample_names.tolist()) == ([[5, 0], [1, 7]], ["01", "02"])
 
 

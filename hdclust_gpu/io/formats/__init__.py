@@ -30,9 +30,8 @@ def choose(
     name = asked or (usual if usual in names else next(iter(names)) if len(names) == 1 else None)
     name = name if name in names else {n.lower(): n for n in names}.get(str(name).lower())
     if name is None:
-        problem = (
-            f"It has no {what} {quote(asked)}" if asked else f"It is not clear which {what} to read"
-        )
+        unclear = f"It is not clear which {what} to read"
+        problem = f"It has no {what} {quote(asked)}" if asked else unclear
         choices = f"Choose among {listing(names, 20)} with {option(how)}."
         raise InputError(f"{problem}. {choices}" if names else f"It has no {what}.")
     others = [other for other in names if other != name]
@@ -61,11 +60,10 @@ def plain_array(values: Any, kind: str, options: Options, vectors: Any = None) -
     contents, vectors = Contents(values, kind, options.samples), vectors or {}
     if options.samples == "auto":
         guess = from_vectors(values.shape, vectors)
-        if guess is None or guess.weak:
-            guess = Guess(
-                "rows", "that is usual for an array", bool(guess and guess.where != "rows")
-            )
-        contents.samples_in = guess.announce(contents.notes)
+        usual = Guess("rows", "that is usual for an array", bool(guess and guess.where != "rows"))
+        contents.samples_in = (guess if guess and not guess.weak else usual).announce(
+            contents.notes
+        )
     attach_vectors(contents, vectors)
     return contents
 
@@ -128,9 +126,8 @@ def select_features(contents: Contents, types: np.ndarray | None, options: Optio
     present = Counter(types)
     wanted = options.feature_type or usual_type(present) or ("all" if len(present) < 2 else None)
     if wanted is None:
-        raise InputError(
-            f"Its features are {listing(present)}: choose with {option('feature_type')}."
-        )
+        cure = f"choose with {option('feature_type')}"
+        raise InputError(f"Its features are {listing(present)}: {cure}.")
     if wanted.lower() != "all" and not (keep := _matching(types, wanted, "feature type")).all():
         notes.append(
             f"Kept the {keep.sum():,} features of type {quote(wanted)} and left out "

@@ -24,7 +24,10 @@ def _text(value: Any) -> str:
 
 
 def _columns(records: list[Any]) -> dict[str, list[Any]]:
-    records = [record if isinstance(record, dict) else {} for record in records]
+    # R's biomformat writes the entries without their keys.
+    records = [
+        one if isinstance(one, dict) else {"metadata": one} if one else {} for one in records
+    ]
     keys = dict.fromkeys(key for record in records for key in record)
     require_memory(len(keys) * len(records) * 16, "Its metadata")
     return {key: [record.get(key) for record in records] for key in keys}
@@ -65,7 +68,7 @@ def read(path: Path, options: Options) -> Contents:
     shape = len(table["rows"]), len(table["columns"])
     if tuple(table.get("shape", shape)) != shape:
         raise damaged(f"it claims the shape {table['shape']}, but its names number {shape}")
-    if table["matrix_type"] == "sparse":
+    if "sparse" in table["matrix_type"].lower():
         entries = values.reshape(len(values), 3)
         places = entries[:, :2]
         if not ((places >= 0) & (places < shape) & (places == np.round(places))).all():

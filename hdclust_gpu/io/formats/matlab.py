@@ -96,7 +96,7 @@ def _flatten(name: str, value: Any, found: dict[str, Any]) -> None:
     elif isinstance(value, dict):
         for key, field in value.items():
             _flatten(f"{name}.{key}".lstrip("."), field, found)
-    elif not isinstance(value, np.ndarray):
+    elif not isinstance(value, np.ndarray) or not value.size:
         return
     elif value.dtype.names:
         for key in value.dtype.names:
@@ -105,7 +105,7 @@ def _flatten(name: str, value: Any, found: dict[str, Any]) -> None:
         found[name] = value
     elif value.dtype.kind == "U":
         found[name] = as_names(text.strip() for text in value.ravel())
-    elif value.dtype == object and value.size:
+    elif value.dtype == object:
         _from_cells(name, value, found)
 
 

@@ -29,7 +29,7 @@ _CODE_LINKS = {PAIRS, CALL, _SHARED, *_WITH_ATTRIBUTES}
 _STORED_AS = {LOGICAL: "i4", INTEGER: "i4", REAL: "f8", COMPLEX: "f8", RAW: "u1"}
 _HAS_ATTRIBUTES, _HAS_TAG, _MISSING_INTEGER = 1 << 9, 1 << 10, -(2**31)
 _DEEPEST = 50_000  # R's own stack ends sooner.
-_BYTES_PER_OBJECT = 400
+_BYTES_PER_OBJECT = 300
 
 # A step of the parser yields the steps that it waits for, so that no nest exhausts Python's stack.
 _Step = Generator[Any, Any, Any]
@@ -235,8 +235,9 @@ class _Parser:
         elif kind == SYMBOL:
             found.value = (yield self.item()).value
         elif kind in (LIST, EXPRESSION, POINTER):
-            found.value = []
-            for _ in range(2 if kind == POINTER else self.length()):
+            found.value, length = [], 2 if kind == POINTER else self.length()
+            self.charge(length * _BYTES_PER_OBJECT)  # At once, to refuse a vast list unread.
+            for _ in range(length):
                 found.value.append((yield self.item()))
         elif kind == ENVIRONMENT:
             self.integer()  # Whether it is locked. Its parent follows, then its members.

@@ -54,7 +54,8 @@ def columns(item: RObject, name: str = "") -> list[tuple[str, Any]]:
         parts = item["listData"] or item
         pairs = zip_longest(parts["names"].texts, parts.parts)
         return [column for key, part in pairs for column in columns(part, f"{start}{key}")]
-    if (values := vector(item)) is None or len(item.shape) != 2 or (name and item.shape[1] == 1):
+    values = None if 0 in item.shape else vector(item)
+    if values is None or len(item.shape) != 2 or (name and item.shape[1] == 1):
         return [(name, values)] if name else []
     keys = numbered(item.shape[1]) if item.dimnames[1] is None else item.dimnames[1]
     return list(zip(start + keys, values.reshape(item.shape, order="F").T, strict=True))

@@ -138,6 +138,7 @@ def _read_matrix(matrix: RObject, beside: Any, options: Options, notes: list[str
         for (name, frame), names in product(beside.items(), (rows, columns)):
             if _describes(frame, names):
                 tables["samples" if re.match(_ABOUT_SAMPLES, name) else name] = names
+                tables |= {key: v for key, v in r_tables.columns(frame) if v is not None}
         heading = next(iter((matrix["dimnames"] or matrix["Dimnames"])["names"].texts), "")
         guess = orientation.from_names(rows, columns, heading, [])
         guess = guess or orientation.from_vectors(values.shape, tables | vectors)

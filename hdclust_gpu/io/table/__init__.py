@@ -31,8 +31,8 @@ _NOTABLE = re.compile(
     r"id|index|entrez|unnamed|label|class|cluster|batch|chr|seqname|strand|start|end|length|width"
 )
 _EXTENT = r"start|end|width|(gene_?|effective_)?length"
-# In both, the second column names the samples.
-_PLINK, _MOTHUR = "FID IID PAT MAT SEX PHENOTYPE", "LABEL GROUP NUM[A-Z]+"
+_PLINK = ["fid", "iid", "pat", "mat", "sex", "phenotype"]
+_MOTHUR = re.compile(r"(?i)label|group|num[ _.-]?(otu|asv)s")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
@@ -89,9 +89,9 @@ def from_text(
         or (header and (header[0] in ("", "X") or headings.is_id_heading(header[0])))
     ):
         keep_text.add(0)
-    keep_text |= set(range(_n_leading(header)))
-    if header[:2] == ["label", "Group"] and _n_leading(header):
-        cells = _of_one_distance(cells, layout)
+    keep_text |= {*(own := _program_columns(header)).values()}
+    if "label" in own:
+        cells = _of_one_distance(cells, layout, layout.offset + own["label"])
     grid = read_grid(cells, layout, keep_text, afford)
     if not len(grid.values):
         raise InputError("It has no rows of values under its first line.")
@@ -101,24 +101,23 @@ def from_text(
     return _Table(grid, dialect, options, notable, notes).contents()
 
 
-def _n_leading(header: list[str]) -> int:
-    """Count the columns before the values, if a known program wrote a row for each sample."""
-    start = " ".join(name.lstrip("#").upper() for name in header[:6])
-    found = re.match(rf"({_PLINK}|{_MOTHUR})( |$)", start)
-    return len(found[1].split()) if found else 0
+def _program_columns(header: list[str]) -> dict[str, int]:
+    """Return the columns that PLINK or mothur write beside the values of each sample."""
+    if [name.lstrip("#").lower() for name in header[: len(_PLINK)]] == _PLINK:
+        return {name: place for place, name in enumerate(_PLINK)}
+    found = {name.lower(): place for place, name in enumerate(header) if _MOTHUR.fullmatch(name)}
+    return found if found.keys() - {"label", "group"} else {}
 
 
-def _of_one_distance(blocks: Iterator[Cells], layout: Layout) -> Iterator[Cells]:
+def _of_one_distance(blocks: Iterator[Cells], layout: Layout, column: int) -> Iterator[Cells]:
     """Refuse a file in which mothur has put the tables of several distances below each other."""
     labels: dict[str, None] = {}
     for cells in blocks:
-        body = (cells.lines >= layout.first_line) & (cells.filled > 2) & ~cells.is_comment
-        labels |= dict.fromkeys(cells.texts(cells.first[body] + layout.offset))
+        body = (cells.lines >= layout.first_line) & (cells.filled > column + 1) & ~cells.is_comment
+        labels |= dict.fromkeys(cells.texts(cells.first[body] + column))
         if len(found := [label for label in labels if label != "label"]) > 1:
-            raise InputError(
-                f"It holds a table for each of the labels {listing(found)}, with different OTUs. "
-                "Keep the header and the rows of one, or give make.shared in mothur one label."
-            )
+            cure = "Keep the header and the rows of one, or give make.shared in mothur one label."
+            raise InputError(f"It holds a table for each of the labels {listing(found)}. {cure}")
         yield cells
 
 
@@ -137,7 +136,7 @@ class _Table:
         self.notable, self.notes = notable, notes
         self.has_header = grid.layout.header is not None
         self.header = grid.layout.header or [""] * grid.values.shape[1]
-        self.n_leading = _n_leading(self.header)
+        self.by_program = _program_columns(self.header)
         self._drop_footer()
         self._drop_totals()
 
@@ -194,9 +193,8 @@ class _Table:
             return values[0] == 1 and len(values) > 3 and bool((steps == 1).all())
         if invited and is_whole(values):
             return mostly_distinct(texts) or bool(np.mean(steps == 1) > 0.5)
-        return (
-            headings.is_plain_id(heading) and heading.lower() != "index" and mostly_distinct(texts)
-        )
+        is_id = headings.is_plain_id(heading) and heading.lower() != "index"
+        return is_id and mostly_distinct(texts)
 
     def _names_column(self) -> int | None:
         grid, heading = self.grid, self.header[0]
@@ -204,8 +202,8 @@ class _Table:
             return 0 if self.options.row_names else None
         if grid.layout.header_is_short:
             return 0
-        if self.n_leading:
-            return 1
+        if self.by_program:
+            return self.by_program.get("iid", self.by_program.get("group"))
         if not (self._is_named(0) or headings.is_label_heading(heading)) and self._first_is_names():
             return 0
         for column, texts in grid.texts.items():
@@ -235,15 +233,13 @@ class _Table:
             heading = self.header[column]
             if heading in (self.options.keep or ()) and not self._is_text(column):
                 continue
-            is_id = headings.is_plain_id(heading) or (
-                column == 0 and headings.is_id_heading(heading)
-            )
+            is_id = headings.is_plain_id(heading) if column else headings.is_id_heading(heading)
             if (
                 self._is_named(column)
                 or self._is_text(column)
                 or headings.is_label_heading(heading)
                 or self._is_locus(heading)
-                or column < self.n_leading
+                or column in self.by_program.values()
                 or (
                     is_id
                     and not headings.is_amount_heading(heading)
@@ -267,7 +263,7 @@ class _Table:
             for column in aside
             if self._is_text(column)
             and not (self._is_named(column) or _describes_rows(heading := self.header[column]))
-            and not (self._is_locus(heading) or column < self.n_leading)
+            and not (self._is_locus(heading) or column in self.by_program.values())
             and not self._mostly_words(column)
         ]
         if not mixed:
@@ -289,7 +285,7 @@ class _Table:
         if self.options.samples != "auto":
             return self.options.samples
         header = as_names(self.header)[is_value] if self.has_header else None
-        if self.n_leading or channels.are_channels(header):
+        if self.by_program or channels.are_channels(header):
             return orientation.Guess("rows", "the columns' names show it").announce(self.notes)
         text_rows = [texts[0] for texts in self.grid.layout.text_rows]
         heading = "" if names is None else self.header[names]
@@ -336,9 +332,8 @@ class _Table:
         samples_in = "columns" if layout is not None else self._orient(rows, is_value, names)
         self._annotate(rows, aside)
         if aside:
-            self.notes.append(
-                f"Set aside as annotations, not clustered: {listing(rows.annotations, 12)}."
-            )
+            found = listing(rows.annotations, 12)
+            self.notes.append(f"Set aside as annotations, not clustered: {found}.")
         if samples_in == "columns" and layout is None:
             others = columns.describing(grid, is_value, self.options, self.notes)
             self._annotate(rows, others)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.io.headings import is_id_heading, is_label_heading
+from hdclust_gpu.io.headings import heading_kind, is_id_heading, is_label_heading
 from hdclust_gpu.io.names import as_names, mostly_distinct, quote
 from hdclust_gpu.io.options import Options, option
 from hdclust_gpu.io.table.cells import EMPTY, MISSING, NUMBER, WORD, Cells
@@ -135,7 +135,7 @@ class _Head:
         names = texts if self.is_short(row) and self.starts_with_names() else texts[1:]
         separator = self.cells.dialect.separator
         return (
-            not self.cells.is_comment[row],
+            not self.cells.is_comment[row] or heading_kind(texts[0]) is not None,
             sum(map(bool, names)),
             # A line of units repeats itself, whatever stands in its first cell.
             min(len(set(names)), len(names) // 2 + 1),
