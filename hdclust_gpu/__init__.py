@@ -7,7 +7,7 @@ importing the package loads no numerical library and makes no CUDA call.
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "COSCI": "screening.selectors",

@@ -11,8 +11,8 @@ import pandas as pd
 #: The fewest samples on either side of a boundary that the valley test can judge.
 MIN_SIZE = 5
 
-#: "gradient" and "overlapping" are structure beyond one Gaussian with no valley between groups:
-#: the first was left whole, the second divided into parts that may be those of a continuum.
+#: "gradient" and "overlapping" are structure beyond one Gaussian with no clear boundary: the first
+#: was left whole, the second divided into parts that are not shown to be separate.
 #: The sides of a "confounded" boundary share no batch, so it may be a batch effect.
 Verdict: TypeAlias = Literal[
     "significant",
@@ -53,13 +53,14 @@ class Split:
         The statistic of each replicate.
     details : dict
         Further named numbers or words that belong to this kind of test. `least_pvalue`, where
-        present, is the smallest p-value that the test can vouch for.
+        present, is the smallest p-value that the test can vouch for, and `reason` says why a group
+        was not tested.
     left_subclusters, right_subclusters : tuple of int
         The subclusters on each side; the right is empty where the group was left whole.
     separation : float
         The distance between the sides, in their standard deviations. NaN if unknown.
     stability : float
-        How reliably the boundary is found again, from 0 to 1. NaN if unknown.
+        The chance that a rerun keeps the two sides apart. NaN if unknown.
     histogram : ndarray of shape (3, n_bins)
         Bin centres along the boundary's axis, and the counts of the left and the right side.
         Empty if there is none.
@@ -230,7 +231,8 @@ class Findings:
         for a screening, "ks", "cosci" or "dip".
     samples : DataFrame
         A row per input sample: `sample`, `cluster` (-1 is noise), `subcluster` (nested in
-        `cluster`), and where they exist `name`, `confidence` (SCAMP), `noise` (SPC or ISSPC with
+        `cluster`), `support` (the chance that a rerun keeps it with its cluster; NaN if unknown),
+        and where they exist `name`, `confidence` (SCAMP), `noise` (SPC or ISSPC with
         `assign_noise`), `given` (audit), `known`, `batch` and `file`.
     features : DataFrame
         A row per input feature: `feature`, `score`, `selected`, `reason` (why it was left out,
@@ -258,6 +260,8 @@ class Findings:
         known, and `details` of the method.
     sketch : Sketch
     comparisons : Comparisons
+    evidence : dict of str to Evidence
+        Under "cluster" and "subcluster", where the method gives any.
     """
 
     task: str
@@ -277,6 +281,7 @@ class Findings:
         default_factory=lambda: pd.DataFrame(columns=["subcluster", "feature", "effect"])
     )
     comparisons: Comparisons = field(default_factory=Comparisons.empty)
+    evidence: dict[str, Evidence] = field(default_factory=dict)
 
     @property
     def labels(self) -> np.ndarray:
@@ -297,6 +302,35 @@ class Findings:
     def n_subclusters(self) -> int:
         """The number of subclusters, noise not counted."""
         return int(self.subclusters.max()) + 1
+
+    @property
+    def cluster_table(self) -> pd.DataFrame:
+        """A row for each cluster, and each subcluster if there are more: clusters.csv.
+
+        `support` is the chance that a rerun on 90% of the samples finds the group again. `nearest`
+        is the nearest group of its level, and `separation` their distance in standard deviations.
+        These three are missing where they are not known.
+        """
+        levels = {"cluster": self.labels}
+        if self.n_subclusters > self.n_clusters:
+            levels["subcluster"] = self.subclusters
+        tables, inside = [], self.labels >= 0
+        for level, labels in levels.items():
+            sizes = np.bincount(labels[inside])
+            groups, unknown = np.full((len(sizes), 2), -1), np.full(len(sizes), np.nan)
+            groups[labels[inside], 0] = self.labels[inside]
+            if level == "subcluster":
+                groups[:, 1] = np.arange(len(sizes))
+            known = self.evidence.get(level, Evidence(unknown, np.full(len(sizes), -1), unknown))
+            nearest = known.nearest.astype(np.int64)
+            table = _group_columns(groups).assign(
+                size=sizes,
+                support=known.support.astype(float),
+                nearest=pd.arrays.IntegerArray(nearest, nearest < 0),
+                separation=known.separation.astype(float),
+            )
+            tables.append(table)
+        return pd.concat(tables, ignore_index=True)
 
     @property
     def marker_table(self) -> pd.DataFrame:

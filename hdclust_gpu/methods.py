@@ -112,21 +112,23 @@ _SCALING = "pipeline.drivers:Scaling"
 _IFPCA = "clustering.ifpca:IFPCAOptions"
 _COSCI = "screening.cosci:CosciOptions"
 _VALLEY = (
-    "if a likelihood-ratio test against one mode was significant at {alpha:g} times the group's "
-    "share of the samples; a close call on all samples, if at most 600, also had to pass a "
-    "rotation test (Langsrud 2005). Large groups were tested on a random subsample. Groups that "
-    "met without a valley were joined, as were close variants with a faint one."
+    "a likelihood-ratio test of a valley against one mode, at {alpha:g} times the share of the "
+    "samples that it concerns"
 )
 _SEARCH = (
-    "Groups of samples were split by the software's own search, along the direction with the "
-    "clearest valley among principal components of all, of the most variable, of correlated and of "
-    "KS-screened features (Jin and Wang 2016). A split was kept, allowing for that search, "
+    "Groups of samples were split by the software's own search, along directions with a "
+    "significant valley among principal components of features that were chosen afresh in each "
+    "group, also by KS screening (Jin and Wang 2016). The test, which allows for that search, is "
     + _VALLEY
+    + "; large groups were searched on a random subsample. Six neighbour graphs were each divided "
+    "by modularity (Blondel et al. 2008) at four resolutions, and the communities on which they "
+    "agreed were divided further at the deep valleys of the search. These parts were joined until "
+    "each boundary between clusters passed the valley test on its final sides, and stretches of "
+    "one thin path were joined."
 )
 _FINER = (
-    " Clusters that a rotation test told from one Gaussian were divided into subclusters where "
-    "modularity partitions (Blondel et al. 2008) of several neighbour graphs agreed; boundaries "
-    "between subclusters have no error rate."
+    " Where a rotation test (Langsrud 2005) told a cluster from one Gaussian, its parts are its "
+    "subclusters, which have no error rate."
 )
 _AS_IFPCA = (
     "Samples were divided into {found}, a number that we chose, by {clustered_by}, as in IF-PCA "
@@ -243,9 +245,11 @@ METHODS = [
         automatic=True,
         gpu_seconds=_SEARCH_SECONDS,
         unclustered="unlabelled",
-        sentence="The given clusters were merged by the software's own tests. A boundary between "
-        "them was kept " + _VALLEY + " Within what a rotation test told from one Gaussian, stable "
-        "boundaries were kept as those of subclusters, with no error rate. This left {found}.",
+        sentence="The given clusters were joined by the software's own tests, until each boundary "
+        "passed on its final sides " + _VALLEY + "; stretches of one thin path were joined too. "
+        "Where a rotation test (Langsrud 2005) told a cluster from one Gaussian, the boundaries "
+        "within it may remain as those of subclusters, which have no error rate. "
+        "This left {found}.",
     ),
     Method(
         "audit",

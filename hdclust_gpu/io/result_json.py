@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.findings import Comparisons, Findings, Sketch, Split
+from hdclust_gpu.findings import Comparisons, Evidence, Findings, Sketch, Split
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: How every result.json begins.
 SIGNATURE = b'{\n"format": "hdclust result"'
 _RECORD = (
@@ -29,7 +29,10 @@ _RECORD = (
 _PLAIN = ("task", "method", "score", "threshold")
 _SENTENCES = ("cluster_names", "steps", "cautions")
 _TABLES = ("markers", "subcluster_markers", "samples", "features")
-_FLOAT_COLUMNS = ("score", "pvalue", "qvalue", "confidence", "effect", "detected", "detected_rest")
+_FLOAT_COLUMNS = (
+    *("score", "pvalue", "qvalue", "confidence", "support"),
+    *("effect", "detected", "detected_rest"),
+)
 _POSITIONS = ("left", "right", "sizes", "features", "left_subclusters", "right_subclusters")
 _NEW_OF_MARKERS = ("detected", "detected_rest", "qvalue")
 _SKETCH_DIGITS = 4
@@ -85,6 +88,7 @@ def encode(findings: Findings) -> bytes:
         "n_subclusters": findings.n_subclusters,
         **{name: getattr(findings, name) for name in (*_PLAIN, *_SENTENCES)},
         **{name: findings.record[name] for name in _RECORD if name in findings.record},
+        "evidence": {level: vars(evidence) for level, evidence in findings.evidence.items()},
         "splits": [vars(split) for split in findings.tests],
         **{
             name: {column: cells.to_numpy() for column, cells in getattr(findings, name).items()}
@@ -111,6 +115,11 @@ def _split(stored: dict[str, Any]) -> Split:
     fields["histogram"] = np.array(stored["histogram"], dtype=float).reshape(3, -1)
     fields["details"] = {k: np.nan if v is None else v for k, v in stored["details"].items()}
     return Split(**fields)
+
+
+def _evidence(stored: dict[str, list]) -> Evidence:
+    support, separation = (np.array(stored[name], float) for name in ("support", "separation"))
+    return Evidence(support, np.array(stored["nearest"], np.int64), separation)
 
 
 def _sketch(stored: dict[str, list]) -> Sketch:
@@ -167,9 +176,17 @@ def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _from_format_2(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had no support, of groups or of samples."""
+    unknown = [None] * len(stored["samples"]["cluster"])
+    return stored | {"evidence": {}, "samples": stored["samples"] | {"support": unknown}}
+
+
 def decode(stored: dict[str, Any]) -> Findings:
     if (version := stored["format_version"]) == 1:
-        stored = _from_format_1(stored)
+        stored = _from_format_2(_from_format_1(stored))
+    elif version == 2:
+        stored = _from_format_2(stored)
     elif version != FORMAT_VERSION:
         raise InputError(
             f"This result has format {version!r}, but this version of hdclust_gpu reads "
@@ -181,6 +198,7 @@ def decode(stored: dict[str, Any]) -> Findings:
     return Findings(
         **fields,
         comparisons=_comparisons(stored["comparisons"]),
+        evidence={level: _evidence(each) for level, each in stored["evidence"].items()},
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
         sketch=_sketch(stored["sketch"]),

@@ -17,23 +17,33 @@ from hdclust_gpu.backend.files import PARTIAL, sync, written_whole
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.io import result_json
+from hdclust_gpu.wording import series
 
 #: The subfolder of an unfinished run: its checkpoint and scratch files.
 WORK_FOLDER = ".hdclust-work"
 _RESULT = "result.json"
-_FILES = ("labels.csv", "features.csv", "markers.csv", "shares.csv", "report.html", _RESULT)
+_CLUSTERS = "clusters.csv"
+_FILES = (
+    *("labels.csv", _CLUSTERS, "features.csv", "markers.csv", "shares.csv"),
+    *("report.html", _RESULT),
+)
 _LITTER = (WORK_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", ".ipynb_checkpoints")
 _FORMULA = re.compile(r"(?!-\d+(?:\.\d+)?\Z)'*(?:\s*[-=+@]|[\t\r])")
 _NEEDS_QUOTES = re.compile('[,"\r\n]')
-_MARKER_DIGITS = 4
+_DIGITS = 4
 
 
-def _is_result(path: Path) -> bool:
+def _earlier_files(path: Path) -> set[str]:
+    """Return the files that may belong to the result.json at `path`; none if it is no result."""
     try:
         with path.open("rb") as file:
-            return file.read(len(result_json.SIGNATURE)) == result_json.SIGNATURE
+            head = file.read(len(result_json.SIGNATURE) + 32)
     except OSError:
-        return False
+        return set()
+    if not head.startswith(result_json.SIGNATURE):
+        return set()
+    # Beside formats 1 and 2, which had none, a file of that name is the user's own.
+    return set(_FILES) - {_CLUSTERS} if re.search(rb'version": [12],', head) else set(_FILES)
 
 
 def check_folder(folder: Path) -> None:
@@ -52,11 +62,11 @@ def check_folder(folder: Path) -> None:
             f"The folder {folder} cannot be written: {error.strerror}. Choose another one."
         ) from None
     ours = {*_LITTER, *(f".{name}{PARTIAL}" for name in _FILES)}
-    ours |= set(_FILES) if _is_result(folder / _RESULT) else set()
+    ours |= _earlier_files(folder / _RESULT)
     if others := [name for name in names if name not in ours]:
         raise InputError(
-            f"The folder {folder} holds files that are no earlier result ({', '.join(others[:3])}"
-            f"{', ...' * (len(others) > 3)}), so it is not overwritten. Name a new or empty folder."
+            f"The folder {folder} holds files that are no earlier result ({series(others, 3)}), "
+            "so it is not overwritten. Name a new or empty folder."
         )
 
 
@@ -93,7 +103,8 @@ def write_folder(findings: Findings, report: str, folder: Path) -> None:
     """Write the files. None takes its name until all are on the disk."""
     contents = {"labels.csv": _as_csv(findings.samples), "features.csv": _as_csv(findings.features)}
     if findings.task != "screen":
-        contents["markers.csv"] = _as_csv(findings.marker_table, _MARKER_DIGITS)
+        contents[_CLUSTERS] = _as_csv(findings.cluster_table, _DIGITS)
+        contents["markers.csv"] = _as_csv(findings.marker_table, _DIGITS)
         if len(shares := findings.shares):
             contents["shares.csv"] = _as_csv(shares)
     contents["report.html"] = report.encode(errors="backslashreplace")

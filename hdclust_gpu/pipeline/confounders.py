@@ -7,10 +7,9 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from hdclust_gpu.errors import warn
-from hdclust_gpu.findings import Split
+from hdclust_gpu.findings import MIN_SIZE, Split
 from hdclust_gpu.labels import draw_from_groups
-from hdclust_gpu.report.words import sides
-from hdclust_gpu.wording import series
+from hdclust_gpu.wording import series, sides
 
 _LEAST_AUC = 0.9
 _LEAST_CRAMERS_V = 0.7
@@ -94,9 +93,13 @@ def warn_of_confounding(groups: np.ndarray, splits: Sequence[Split], batches: np
     np.add.at(table, (batches[inside], groups[inside]), 1)
     homes = table.argmax(axis=1)
     uniform = table.max(axis=1) > _NEARLY_ALL * table.sum(axis=1)
+    # A small batch, such as a patient's pair, often lies in one group by chance. That says
+    # something only if all batches do.
+    if not uniform.all():
+        uniform &= table.sum(axis=1) >= 2 * MIN_SIZE
     if n_merged := np.count_nonzero(uniform & (np.count_nonzero(table, axis=0)[homes] > 1)):
         warn(
-            f"In {n_merged:,} of the {len(table):,} batches, the samples are of one kind. Types "
-            "that coincide with batches are confounded with them: the two cannot be told apart, "
-            "and adjusting merges such types. Run without adjusting to see how the batches differ."
+            f"In {n_merged:,} of the {len(table):,} batches, all or nearly all samples fall in one "
+            "group. If types coincide with batches, the two cannot be told apart, and adjusting "
+            "merges such types. Run without adjusting to see how the batches differ."
         )

@@ -26,13 +26,16 @@ from hdclust_gpu.significance.tree import check_testable
 
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "pandas")
 _LEAST_SAMPLES = 3
+_SUPPORT_DIGITS = 3
 
 
 def _sample_table(data: Data, found: MethodResult, unclustered: str) -> pd.DataFrame:
     columns = {"sample": data.sample_names, "cluster": found.labels, "subcluster": found.groups}
     if found.cluster_names:
         columns["name"] = np.array([*found.cluster_names, unclustered], dtype=object)[found.labels]
-    return pd.DataFrame(columns | found.per_sample | data.labels)
+    table = pd.DataFrame(columns | found.per_sample | data.labels)
+    support = table.pop("support").astype(float) if "support" in table else np.nan
+    return table.assign(support=np.round(support, _SUPPORT_DIGITS))
 
 
 def _feature_table(data: Data, selection: Selection, qvalues: np.ndarray) -> pd.DataFrame:
@@ -130,7 +133,8 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
         markers = find_markers(data, found, engine)
 
     kept, record = data.kept, _record(data, settings, found, engine)
-    record["device"] += ", and the CPU" * any(each.startswith(FALLBACK) for each in cautions)
+    if any(caution.startswith(FALLBACK) for caution in cautions):
+        record["device"] += ", and the CPU"
     selection = found.selection or markers.selection
     leading = {level: markers.leading(level) for level in ("cluster", "subcluster")}
     finest = leading["subcluster" if len(leading["subcluster"]) else "cluster"]
@@ -168,4 +172,5 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
         sketch=replace(sketch, features=kept[sketch.features]),
         subcluster_markers=leading["subcluster"],
         comparisons=replace(comparisons, features=kept[comparisons.features]),
+        evidence=found.evidence,
     )

@@ -67,8 +67,12 @@ class Result(Findings):
         Clusters, and the finer groups nested in them, numbered from 0 by falling size; -1 is noise.
     n_clusters, n_subclusters : int
     samples, features : DataFrame
-        The contents of labels.csv and features.csv. A feature's `qvalue` is its false discovery
+        The contents of labels.csv and features.csv. A sample's `support` is the chance that a rerun
+        on 90% of the samples keeps it with its cluster. A feature's `qvalue` is its false discovery
         rate as a marker of any group, and allows for the groups having come from the same data.
+    cluster_table : DataFrame
+        The contents of clusters.csv: each group's size, its `support` (the chance that such a rerun
+        finds it again), its nearest group and their separation.
     splits : DataFrame
         A row per tested group: sizes, verdict, p-value, separation, stability, driving features.
     markers, subcluster_markers : DataFrame
@@ -118,10 +122,12 @@ class Result(Findings):
     def annotate(self, adata: Any, key: str = "hdclust") -> None:
         """Write the result into the AnnData that it came from, in scanpy's manner.
 
-        Sets the categorical ``obs[key]`` and ``obs[key + "_subcluster"]``; where clusters have
-        names, ``obs[key + "_name"]`` and ``obs[key + "_confidence"]``; and ``var[key + "_score"]``,
-        ``"_selected"`` and ``"_qvalue"``. ``uns[key]`` and ``uns[key + "_subcluster"]`` hold the
-        markers as scanpy's plots take them: ``sc.pl.rank_genes_groups_dotplot(adata, key=key)``.
+        Sets the categorical ``obs[key]`` and ``obs[key + "_subcluster"]``; each sample's
+        ``obs[key + "_support"]``; where clusters have names, ``obs[key + "_name"]`` and
+        ``obs[key + "_confidence"]``; and ``var[key + "_score"]``, ``"_selected"`` and
+        ``"_qvalue"``. ``uns[key]`` and ``uns[key + "_subcluster"]`` hold the markers as scanpy's
+        plots take them: ``sc.pl.rank_genes_groups_dotplot(adata, key=key)``.
+        ``uns[key]["cluster_table"]`` is `cluster_table`.
 
         Parameters
         ----------
@@ -144,14 +150,18 @@ class Result(Findings):
             adata.uns[name] = {"params": params, **_as_scanpy_ranks(table, level, adata.var_names)}
         if self.cluster_names:
             adata.obs[f"{key}_name"] = pd.Categorical(self.samples["name"])
-        if "confidence" in self.samples:
-            adata.obs[f"{key}_confidence"] = self.samples["confidence"].to_numpy()
+        for column in self.samples.columns.intersection(["confidence", "support"]):
+            adata.obs[f"{key}_{column}"] = self.samples[column].to_numpy()
         for column in ("score", "selected", "qvalue"):
             adata.var[f"{key}_{column}"] = self.features[column].to_numpy()
         splits = self.splits
         for column in splits.filter(regex="^left|^right|sizes|features"):  # HDF5 holds no tuples.
             splits[column] = [", ".join(map(str, cell)) for cell in splits[column]]
-        tables = {"splits": splits, "markers": self.markers.copy()}
+        tables = {
+            "splits": splits,
+            "markers": self.markers.copy(),
+            "cluster_table": self.cluster_table,
+        }
         adata.uns[key] |= {name: table for name, table in tables.items() if len(table)}
         adata.uns[key]["summary"] = str(self)
 

@@ -1,20 +1,17 @@
 """A methods paragraph for a paper, with the references of just what was used."""
 
 from collections import defaultdict
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hdclust_gpu import __version__
-from hdclust_gpu.findings import Findings
+from hdclust_gpu.findings import MIN_SIZE, Findings
 from hdclust_gpu.methods import REFERENCES, SEPARATION, Method, method_of
+from hdclust_gpu.report.earlier import as_it_was, is_of_earlier_search
+from hdclust_gpu.report.untested import obstacle
 from hdclust_gpu.wording import count, plain, series
 
-#: Such results were made by another search, and scored their features by KS.
-_ROTATION_OF_FORMAT_1 = (
-    "Groups of samples were split in two at a valley for as long as the split was significant, at "
-    "a level of at most {alpha:g}: against random rotations of the samples (Langsrud 2005), or in "
-    "large groups on samples held out from the search. This gave {found}."
-)
 _CLUSTERERS = {
     "pca": "k-means on the leading left singular vectors of the standardised selected features",
     "kmeans": "k-means on the standardised selected features",
@@ -29,17 +26,17 @@ _COSCI_RULES = {
 
 def describe_methods(findings: Findings) -> tuple[str, list[str]]:
     """Return the paragraph, and its references in alphabetical order."""
-    method, settings = method_of(findings), findings.record["settings"]
-    if method.name == "rotation" and findings.score != SEPARATION:
-        method = replace(method, sentence=_ROTATION_OF_FORMAT_1)
+    method, settings = as_it_was(method_of(findings), findings), findings.record["settings"]
     options = settings["options"]
     parts = [
         _opening(findings),
         _preparation(findings),
         _screening(findings, method, options),
         _narrowing(findings),
-        _covariates(findings, settings),
+        _batches(findings),
+        _embedding(settings),
         _clustering(findings, method, settings),
+        _support(findings),
         _naming(findings, method),
         _additions(method, options),
         _testing(findings, method, settings),
@@ -77,7 +74,7 @@ def _preparation(findings: Findings) -> str:
             "Counts were scaled to the median total per sample and transformed by log(1 + x)."
         )
     elif done["kind"] == "log":
-        negative = ", with negative values taken as 0" * bool(done.get("n_negative"))
+        negative = ", with negative values taken as 0" if done.get("n_negative") else ""
         sentences.append(f"Values were transformed by log2(1 + x){negative}.")
     elif done["kind"] == "arcsinh":
         cofactors = series(f"{value:g}" for value in sorted(set(done["cofactors"].values())))
@@ -92,7 +89,7 @@ def _screening(findings: Findings, method: Method, options: dict[str, Any]) -> s
     rule = findings.record["details"].get("rule", options.get("threshold"))
     if findings.score == "KS":
         score = "their Kolmogorov-Smirnov distance from a normal law (Jin and Wang 2016)"
-        how = " by Higher Criticism (Donoho and Jin 2004)" * (rule == "hc")
+        how = " by Higher Criticism (Donoho and Jin 2004)" if rule == "hc" else ""
     elif findings.score == "COSCI":
         score, how = "their COSCI score (Banerjee et al. 2017)", _COSCI_RULES.get(str(rule), "")
     elif findings.score == "dip":
@@ -112,20 +109,37 @@ def _narrowing(findings: Findings) -> str:
     return f"We {step[0].lower()}{plain(step[1:])}" if step else ""
 
 
-def _covariates(findings: Findings, settings: dict[str, Any]) -> str:
-    sentences = []
-    if n_batches := findings.record["details"].get("n_batches"):
-        sentences.append(
-            f"To propose groups, shifts between {n_batches:,} batches were estimated from mutual "
-            "nearest neighbours (Haghverdi et al. 2018); valleys were tested within batches, where "
-            "no shift alters them, and pooled by Fisher's method."
-        )
-    if settings.get("embedding"):
-        sentences.append(
-            "Groups were found and tested in an embedding that we supplied, so the p-values assume "
-            "that it made no gaps of its own."
-        )
-    return " ".join(sentences)
+def _batches(findings: Findings) -> str:
+    if not (n_batches := findings.record["details"].get("n_batches")):
+        return ""
+    samples = findings.samples
+    sizes = samples["adjusted_for" if "adjusted_for" in samples else "batch"].value_counts()
+    matched = (
+        f"To propose groups, shifts between {n_batches:,} batches were estimated from mutual "
+        "nearest neighbours (Haghverdi et al. 2018)"
+    )
+    within = (
+        "valleys were tested within batches, where no shift alters them, and pooled by Fisher's "
+        "method"
+    )
+    if is_of_earlier_search(findings):
+        return f"{matched}; {within}."
+    pooled = "the adjusted scores of all batches were tested together, less one sample for each"
+    if sizes.max() < 2 * MIN_SIZE:
+        return f"Each of the {n_batches:,} batches was centred, and for a valley {pooled}."
+    return (
+        f"{matched}, or from their means where a batch had under {2 * MIN_SIZE} samples of a "
+        f"group; {within}. Where no batch had {MIN_SIZE} samples on each side, {pooled}."
+    )
+
+
+def _embedding(settings: dict[str, Any]) -> str:
+    if not settings.get("embedding"):
+        return ""
+    return (
+        "Groups were found and tested in an embedding that we supplied, so the p-values assume "
+        "that it made no gaps of its own."
+    )
 
 
 def _clustering(findings: Findings, method: Method, settings: dict[str, Any]) -> str:
@@ -135,15 +149,31 @@ def _clustering(findings: Findings, method: Method, settings: dict[str, Any]) ->
         found += f" and {findings.n_subclusters:,} subclusters"
     words = {name: plain(value, 40) for name, value in options.items()}
     words["clustered_by"] = _CLUSTERERS.get(options.get("clusterer", "pca"), "")
-    sentences = [method.sentence, method.told * (settings.get("n_clusters") is not None)]
-    sentences.append("No significance test was made." * (method.task == "run" and not method.tests))
+    sentences = [method.sentence]
+    if settings.get("n_clusters") is not None:
+        sentences.append(method.told)
+    if method.task == "run" and not method.tests:
+        sentences.append("No significance test was made.")
     known = {**words, "found": found, "alpha": settings["alpha"]}
-    return " ".join(filter(None, sentences)).format_map(defaultdict(lambda: "its", known))
+    told = " ".join(filter(None, sentences)).format_map(defaultdict(lambda: "its", known))
+    if blocked := obstacle(findings):
+        return f"{told} No test could be made, since {blocked.reason}."
+    return told
+
+
+def _support(findings: Findings) -> str:
+    if all(np.isnan(evidence.support).all() for evidence in findings.evidence.values()):
+        return ""
+    return (
+        "A group's support is the software's estimate of the chance that a rerun on 90% of the "
+        "samples finds it again, with an F1 score of at least 0.8."
+    )
 
 
 def _naming(findings: Findings, method: Method) -> str:
-    named = method.score == SEPARATION and bool(findings.record["details"].get("boundaries"))
-    return "Clusters were named by cutting features as in SCAMP (Greene et al. 2018)." * named
+    if method.score != SEPARATION or not findings.record["details"].get("boundaries"):
+        return ""
+    return "Clusters were named by cutting features as in SCAMP (Greene et al. 2018)."
 
 
 def _additions(method: Method, options: dict[str, Any]) -> str:
@@ -152,7 +182,7 @@ def _additions(method: Method, options: dict[str, Any]) -> str:
         return "The cited methods were run as published, without the software's additions."
     on = {"", *map(str, options.values()), *(name for name, value in options.items() if value)}
     added = [clause for switch, clause in method.additions.items() if switch in on]
-    return f"To the published method the software adds {'; '.join(added)}." * bool(added)
+    return f"To the published method the software adds {'; '.join(added)}." if added else ""
 
 
 def _testing(findings: Findings, method: Method, settings: dict[str, Any]) -> str:
@@ -160,7 +190,7 @@ def _testing(findings: Findings, method: Method, settings: dict[str, Any]) -> st
     if not tested:
         return ""
     soft = any(split.details["covariance"] == "soft" for split in tested)
-    null = " with the soft-thresholded covariance (Huang et al. 2015)" * soft
+    null = " with the soft-thresholded covariance (Huang et al. 2015)" if soft else ""
     sentences = [f"Splits were tested on all features by SigClust (Liu et al. 2008){null}."]
     if not settings["options"].get("published"):
         sentences.append(
@@ -186,14 +216,14 @@ def _testing(findings: Findings, method: Method, settings: dict[str, Any]) -> st
 
 
 def _markers(findings: Findings) -> str:
-    if findings.n_subclusters < 2 or "qvalue" not in findings.features:
+    if findings.n_subclusters < 2 or findings.features["qvalue"].isna().all():
         return ""
-    within = " within batches" * bool(findings.record["details"].get("n_batches"))
+    within = " within batches" if findings.record["details"].get("n_batches") else ""
     return (
         f"For markers, each group was compared with the other samples{within} by the software's "
         "own test of means, which discounts what drawing the boundaries on the same data would "
         "produce; q-values follow Benjamini and Hochberg 1995."
-    ) * bool(findings.features["qvalue"].notna().any())
+    )
 
 
 def _parameters(options: dict[str, Any]) -> str:

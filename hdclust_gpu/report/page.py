@@ -12,9 +12,13 @@ from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.methods import method_of
 from hdclust_gpu.report import tables, words
+from hdclust_gpu.report.earlier import is_of_earlier_search
 from hdclust_gpu.report.groups import groups_of, is_divided
 from hdclust_gpu.report.methods import describe_methods
+from hdclust_gpu.report.ranking import selects_features
+from hdclust_gpu.report.support import LIKELY
 from hdclust_gpu.report.text import feature_names
+from hdclust_gpu.report.verdicts import verdict_name
 from hdclust_gpu.wording import count, plain
 
 if TYPE_CHECKING:
@@ -58,6 +62,7 @@ def _templates() -> "Environment":
         lstrip_blocks=True,
     )
     environment.filters |= {"plain": plain, "count": count, "number": "{:,}".format}
+    environment.filters["verdict_name"] = verdict_name
     return environment
 
 
@@ -79,10 +84,11 @@ def render_card(findings: Findings) -> str:
     )
 
 
-def _sections(findings: Findings, pictures: Collection[str]) -> dict[str, str]:
+def _sections(findings: Findings, pictures: Collection[str], evidence: bool) -> dict[str, str]:
     """Return the sections that have something to show, in order, with their short titles."""
     sections = [
         ("samples", "Samples", True),
+        ("support", "Support", evidence),
         ("splits", "Tests", bool(findings.tests)),
         ("names", "Names", bool(findings.cluster_names)),
         ("heatmap", "Markers" if "dotplot" in pictures else "Heat map", "heatmap" in pictures),
@@ -104,7 +110,7 @@ def render(findings: Findings) -> str:
 
     pictures = draw_all(findings)
     paragraph, references = describe_methods(findings)
-    columns = words.label_columns(findings)
+    columns, evidence = words.label_columns(findings), tables.evidence_rows(findings)
     return (
         _templates()
         .get_template("report.html")
@@ -113,16 +119,19 @@ def render(findings: Findings) -> str:
             version=__version__,
             name=(findings.record.get("input") or {}).get("name"),
             method=method_of(findings).title,
-            selecting=words.selects_features(findings),
+            selecting=selects_features(findings),
             label_columns=columns,
             headline=words.headline(findings),
             answer=words.answer(findings),
             pictures=pictures,
             notes=tables.sample_notes(findings, list(columns)),
-            sections=_sections(findings, pictures),
+            sections=_sections(findings, pictures, bool(evidence)),
             histograms=feature_names(findings, findings.sketch.features[:N_HISTOGRAMS]),
             clusters=tables.group_rows(findings),
             subclusters=tables.group_rows(findings, "subcluster") if is_divided(findings) else [],
+            evidence=evidence,
+            likely=LIKELY,
+            earlier_search=is_of_earlier_search(findings),
             top_features=tables.feature_rows(findings),
             has_zeros="dotplot" in pictures and features.has_zeros(findings),
             shows_nulls=tree.shows_nulls(findings),

@@ -21,7 +21,8 @@ from hdclust_gpu.findings import Findings
 from hdclust_gpu.report.groups import INK, MUTED, Level, is_divided
 from hdclust_gpu.report.plots import features, samples, tree
 from hdclust_gpu.report.plots.canvas import Size, inches, room_below
-from hdclust_gpu.report.words import label_columns, scored_features
+from hdclust_gpu.report.ranking import scored_features
+from hdclust_gpu.report.words import label_columns
 
 N_HISTOGRAMS = 6
 #: Few samples give a neighbour map little to go by, so their principal components are shown too.

@@ -9,23 +9,13 @@ import numpy as np
 
 from hdclust_gpu.findings import Findings, Split
 from hdclust_gpu.report.groups import Groups, Level, colour, groups_of, ink_on
-from hdclust_gpu.report.text import (
-    cluster_set,
-    feature_names,
-    p_equals,
-    probability,
-    span,
-    subcluster_set,
-)
-from hdclust_gpu.report.words import (
-    best_features,
-    divides,
-    least_pvalue,
-    markers_of,
-    sides,
-    unclustered,
-)
-from hdclust_gpu.wording import count, plain, series
+from hdclust_gpu.report.ranking import best_features, markers_of
+from hdclust_gpu.report.support import LIKELY, levels_with_evidence
+from hdclust_gpu.report.text import chance, feature_names, p_equals, probability, span
+from hdclust_gpu.report.untested import reason_of
+from hdclust_gpu.report.verdicts import divides, least_pvalue
+from hdclust_gpu.report.words import unclustered
+from hdclust_gpu.wording import cluster_set, count, plain, series, sides, subcluster_set
 
 MAX_GROUPS = 200
 #: Of a larger tree, the tests nearest the root are shown.
@@ -62,6 +52,17 @@ class GroupRow:
     confidence: str
     home: Badge
     parts: list[str]
+    support: str
+
+
+@dataclass(frozen=True)
+class EvidenceRow:
+    badge: Badge
+    size: int
+    support: str
+    unsure: bool
+    nearest: Badge
+    separation: str
 
 
 def _badge(title: str, look: int) -> Badge:
@@ -103,6 +104,7 @@ def group_rows(
         names = dict(enumerate(findings.cluster_names))
         if "confidence" in samples:
             confidence = samples.groupby("cluster")["confidence"].mean().to_dict()
+    evidence = findings.evidence.get(groups.level)
     rows = []
     for group, size in sizes.items():
         home = groups.homes[group] if group >= 0 else -1
@@ -116,9 +118,33 @@ def group_rows(
             f"{confidence[group]:.2f}" if group in confidence else "",
             _badge(str(home), home),
             [finer.name(part) for part in parts] if len(parts) > 1 else [],
+            chance(evidence.support[group]) if evidence and group >= 0 else "",
         )
         rows.append(row)
     return rows
+
+
+def evidence_rows(findings: Findings) -> dict[Level, list[EvidenceRow]]:
+    """Describe how sure the groups of each level are, the least sure or the closest first."""
+    tables = {}
+    for level in levels_with_evidence(findings):
+        groups, evidence = groups_of(findings, level), findings.evidence[level]
+        order = np.lexsort((evidence.separation, evidence.support))
+        rows = [
+            EvidenceRow(
+                _badge(groups.name(group), groups.looks[group]),
+                int(groups.sizes[group]),
+                chance(evidence.support[group]),
+                bool(evidence.support[group] < LIKELY),
+                _badge(groups.name(nearest), groups.looks[nearest]),
+                span([evidence.separation[group]], 1),
+            )
+            for group in order[:MAX_GROUPS].tolist()
+            if (nearest := int(evidence.nearest[group])) >= 0
+        ]
+        if rows:
+            tables[level] = rows
+    return tables
 
 
 def feature_rows(findings: Findings) -> list[dict[str, Any]]:
@@ -178,7 +204,7 @@ def outline(findings: Findings) -> list[Row]:
     test_of = {frozenset(s.left_subclusters + s.right_subclusters): s for s in shown}
 
     rows: list[Row] = []
-    waiting = [(-1, 0, frozenset(range(len(groups.sizes))))] * bool(len(groups.sizes))
+    waiting = [(-1, 0, frozenset(range(len(groups.sizes))))] if len(groups.sizes) else []
     while waiting:
         parent, depth, members = waiting.pop()
         title, look = _title(sorted(members), groups)
@@ -204,14 +230,16 @@ def split_rows(findings: Findings) -> list[dict[str, Any]]:
             else f"{round(split.statistic, 3) + 0.0:.3g}",
             "pvalue": probability(split.pvalue, least_pvalue(split)),
             "cutoff": probability(split.cutoff),
-            "separation": span([split.separation], 1) * divides(split),
-            "stability": span([split.stability], 2),
-            "test": split.test if split.n_tested else "",
+            "separation": span([split.separation], 1) if divides(split) else "",
+            "stability": chance(split.stability),
+            "test": reason_of(split) or (split.test if split.n_tested else ""),
             "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
             "n_replicates": len(split.null_distribution),
-            "fitted": split.pvalue <= split.cutoff < least_pvalue(split),
+            "beyond_bound": split.pvalue <= split.cutoff < least_pvalue(split),
+            "by_formula": "least_pvalue" in split.details,
             "features": ", ".join(_few(feature_names(findings, split.features[:_N_MARKERS])))
-            * (divides(split) or split.verdict == "gradient"),
+            if divides(split) or split.verdict == "gradient"
+            else "",
         }
         for row in outline(findings)
         if (split := row.split) is not None

@@ -1,7 +1,7 @@
-"""Shares, p-values, groups and features as the report writes them. Nothing here escapes markup."""
+"""Shares, p-values and features as the report writes them. Nothing here escapes markup."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.wording import plain
@@ -28,7 +28,8 @@ def probability(value: float, least: float = 1e-15) -> str:
 
 def p_equals(value: float, least: float = 1e-15, letter: str = "p") -> str:
     """Write "p = 0.003", or "p < 0.001" for a value below `least`."""
-    return f"{letter} {'= ' * bool(value >= least * (1 - 1e-9))}{probability(value, least)}"
+    shown = probability(value, least)
+    return f"{letter} {shown}" if shown.startswith("<") else f"{letter} = {shown}"
 
 
 def span(values: Iterable[float], digits: int) -> str:
@@ -38,15 +39,14 @@ def span(values: Iterable[float], digits: int) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
-def cluster_set(clusters: Sequence[int], most: int = 4) -> str:
-    """Write "2", "0+3" or "12 clusters"."""
-    return "+".join(map(str, clusters)) if len(clusters) <= most else f"{len(clusters)} clusters"
+def chance(value: float) -> str:
+    """Write a support, rounded down so that one below a limit never reads as that limit."""
+    return "" if math.isnan(value) else f"{math.floor(100 * value + 1e-6) / 100:.2f}"
 
 
-def subcluster_set(subclusters: Sequence[int], most: int = 3) -> str:
-    """Write "s2", "s0+s3" or "12 subclusters"."""
-    names = [f"s{subcluster}" for subcluster in subclusters]
-    return "+".join(names) if len(names) <= most else f"{len(names)} subclusters"
+def aside(*parts: str) -> str:
+    """Write " (a; b)" of the parts that are not empty, or nothing."""
+    return f" ({'; '.join(filter(None, parts))})" if any(parts) else ""
 
 
 def feature_names(findings: Findings, positions: Iterable[int], most: int = 30) -> list[str]:

@@ -84,6 +84,26 @@ def test_other_arguments_a_damaged_file_or_a_fresh_start_are_computed_again(tmp_
     assert n_computed() == 12
 
 
+def test_of_another_version_only_the_tasks_that_are_unchanged_are_recalled(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(checkpoint, "_BYTES_PER_SECOND", np.inf)
+
+    def saved_after_a_run():
+        with keep_checkpoint(tmp_path, RUN, resume=True):
+            hd.ks_scores(X[:50], n_jobs=1)
+            open_engine("cpu", 1).map_features(extremes, as_matrix(X[:50]), 0.0)
+        return len(list(tmp_path.glob("*.npz")))
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoint, "__version__", "0.1.0")
+        before = saved_after_a_run()
+    with caplog.at_level("INFO", "hdclust_gpu.steps"):
+        assert saved_after_a_run() == before + 1 > 2
+    assert computed == [0, 0]
+    assert "from another version" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("manifest", "message"),
     [

@@ -12,7 +12,7 @@ import hdclust_gpu as hd
 from hdclust_gpu.cli import app
 
 COUNTS, GROUPS = hd.datasets.make_counts((30, 20, 15), 400, 30, random_state=0)
-FILES = ["features.csv", "labels.csv", "markers.csv", "report.html", "result.json"]
+FILES = ["clusters.csv", "features.csv", "labels.csv", "markers.csv", "report.html", "result.json"]
 
 
 def hdclust(*arguments):
@@ -47,7 +47,7 @@ def test_run_says_what_it_did_and_writes_its_files(table, tmp_path):
     head = [
         stored[name] for name in ("format_version", "n_samples", "n_features", "n_clusters", "seed")
     ]
-    assert head == [2, 65, 400, 3, 0]
+    assert head == [3, 65, 400, 3, 0]
     assert (stored["transform"]["kind"], len(stored["input"]["sha256"])) == ("log-counts", 64)
     assert [split["verdict"] for split in stored["splits"]] == ["significant"] * 2
 

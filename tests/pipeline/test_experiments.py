@@ -9,6 +9,7 @@ import pytest
 
 import hdclust_gpu as hd
 from hdclust_gpu.labels import adjusted_rand
+from hdclust_gpu.pipeline.confounders import warn_of_confounding
 from hdclust_gpu.report.methods import describe_methods
 from tests.cli.test_commands import hdclust
 
@@ -50,6 +51,14 @@ def test_types_that_coincide_with_batches_are_said_to():
     result = hd.discover(POINTS, adjust_for=TYPES, random_state=0)
     assert "cannot be told apart" in cautions(result)
     assert not result.features["selected"].any()
+
+
+def test_a_pair_that_lies_in_one_group_draws_no_caution_but_a_large_batch_does():
+    groups = np.r_[0, 0, TYPES[2:]]
+    with warnings.catch_warnings(action="error"):
+        warn_of_confounding(groups, (), np.arange(180) // 2)
+    with pytest.warns(hd.HdclustWarning, match="In 1 of the 3 batches"):
+        warn_of_confounding(np.where(PLATES, groups, 0), (), PLATES)
 
 
 def test_a_type_in_one_batch_is_kept_and_called_confounded():

@@ -4,10 +4,15 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
+import pytest
+
 import hdclust_gpu as hd
 from hdclust_gpu.backend.parallel.checkpoint import current_checkpoint, keep_checkpoint
+from hdclust_gpu.report.methods import describe_methods
 
 FORMAT_1 = Path(__file__).parent / "format_1"
+FORMAT_2 = Path(__file__).parent / "format_2"
 
 
 def holds(new, old):
@@ -39,9 +44,50 @@ def test_format_1_gains_subclusters_that_equal_its_clusters(tmp_path):
 
     old = json.loads((FORMAT_1 / "result.json").read_bytes())
     new = json.loads((result.save(tmp_path) / "result.json").read_bytes())
-    assert (old.pop("format_version"), new["format_version"]) == (1, 2)
+    assert (old.pop("format_version"), new["format_version"]) == (1, 3)
     assert holds(new, old)
     assert hd.load_result(tmp_path).splits.equals(result.splits)
+
+
+def test_a_result_of_format_2_opens_whole_and_is_told_as_it_was_made(tmp_path):
+    result = hd.load_result(FORMAT_2)
+    old = json.loads((FORMAT_2 / "result.json").read_bytes())
+    new = json.loads((result.save(tmp_path) / "result.json").read_bytes())
+    assert (old.pop("format_version"), new["format_version"]) == (2, 3)
+    assert holds(new, old)
+    for name in ("labels.csv", "features.csv", "markers.csv"):
+        before = pd.read_csv(FORMAT_2 / name)
+        pd.testing.assert_frame_equal(
+            pd.read_csv(tmp_path / name).iloc[:, : before.shape[1]], before
+        )
+
+    paragraph = describe_methods(hd.load_result(tmp_path))[0]
+    assert "hdclust_gpu 0.1.0" in paragraph
+    assert "Groups that met without a valley were joined" in paragraph
+    assert "final sides" not in paragraph
+    assert "run" not in str(result)
+    assert "chance that a rerun" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("folder", "sizes"), [(FORMAT_1, [7, 5]), (FORMAT_2, [60, 12, 35, 25, 12])]
+)
+def test_earlier_formats_gain_a_table_of_groups_whose_support_is_unknown(folder, sizes):
+    result = hd.load_result(folder)
+    assert result.cluster_table["size"].tolist() == sizes
+    assert result.cluster_table[["support", "nearest", "separation"]].isna().all(axis=None)
+    assert result.samples["support"].dtype == float
+    assert result.samples["support"].isna().all()
+
+
+def test_an_earlier_folder_is_replaced_unless_it_has_a_clusters_file_of_the_users(tmp_path):
+    folder, result = Path(shutil.copytree(FORMAT_2, tmp_path / "out")), hd.load_result(FORMAT_1)
+    (folder / "clusters.csv").write_text("mine")
+    with pytest.raises(hd.InputError, match=r"no earlier result \(clusters.csv\)"):
+        result.save(folder)
+    (folder / "clusters.csv").unlink()
+    for _ in range(2):
+        assert len(pd.read_csv(result.save(folder) / "clusters.csv")) == 2
 
 
 def test_whole_numbers_that_another_tool_rewrote_with_a_point_still_open(tmp_path):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hdclust_gpu.findings import Findings, Sketch, Split
+from hdclust_gpu.findings import Evidence, Findings, Sketch, Split
 from hdclust_gpu.labels import draw_from_groups
 
 SIGCLUST = "SigClust on all features"
@@ -161,6 +161,17 @@ def hierarchy(sizes=(40, 30, 20, 10), homes=(0, 1, 0, 2), verdicts=(), n_feature
     )
 
 
+def with_support(found, clusters, subclusters=None):
+    """Each group is nearest to the next, 4 standard deviations away."""
+
+    def evidence(support):
+        nearest = np.roll(np.arange(len(support)), -1) if len(support) > 1 else np.array([-1])
+        return Evidence(np.array(support, float), nearest, np.where(nearest < 0, np.nan, 4.0))
+
+    levels = {"cluster": clusters, "subcluster": subclusters or clusters}
+    return replace(found, evidence={level: evidence(each) for level, each in levels.items()})
+
+
 def with_columns(found, **columns):
     return replace(found, samples=found.samples.assign(**columns))
 
@@ -195,6 +206,7 @@ def large(scale=20_000):
     found = hierarchy(sizes, np.r_[:25, :15], n_features=30_000)
     tubes = np.array([f"tube {number}" for number in range(12)], dtype=object)
     files = tubes[np.random.default_rng(0).binomial(11, 0.3 + 0.1 * (found.labels % 5))]
+    found = with_support(found, np.linspace(1, 0.5, 25), list(np.linspace(1, 0.2, 40)))
     return with_columns(found, known=found.labels // 2, file=files)
 
 

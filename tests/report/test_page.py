@@ -26,7 +26,7 @@ UNTESTED = (Split(-1, (0,), (), (3, 0), "too small", "none"),)
 #: How each page's findings are made, its sections before the methods, and its number of figures.
 CASES = {
     "awkward": (made.awkward, ["samples", "splits", "names", *FEATURES, "comparison"], 19),
-    "large": (made.large, ["samples", "splits", *FEATURES, "comparison"], 19),
+    "large": (made.large, ["samples", "support", "splits", *FEATURES, "comparison"], 19),
     "tiny": (lambda: made.findings((3,), 1, tests=UNTESTED), ["samples", "splits", *FEATURES], 5),
     "noise": (lambda: made.findings((), 2, n_noise=50, method="spc"), ["samples", *FEATURES], 6),
     "screening": (lambda: made.screening(n_features=2), [*FEATURES[1:], "samples", "heatmap"], 6),
@@ -130,8 +130,22 @@ def test_names_stay_text_in_the_page_and_its_figures(pages):
 
 
 def test_a_large_result_gives_a_small_page(pages):
-    assert len(pages["large"]) < 3_000_000
+    assert len(pages["large"]) < 3_100_000
     assert f"5,000 of {len(made.large().labels):,} are drawn" in pages["large"]
+
+
+def test_the_page_shows_each_groups_support_the_least_sure_first():
+    found = made.with_support(made.hierarchy(n_features=1), [1, 0.5, 0.95], [0.8, 0.5, 0.3, 0.95])
+    html = render(found)
+    section = html[html.index('id="support"') : html.index('id="splits"')]
+    rows = [
+        re.sub("<.*?>", " ", row).split() for row in re.findall(r"(?s)<tr><td>.*?</tr>", section)
+    ]
+    assert [row[0] for row in rows] == ["1", "2", "0", "s2", "s1", "s0", "s3"]
+    assert rows[3] == ["s2", "20", "0.30", "s3", "4.0"]
+    assert ">not shown to be separate<" in html
+    assert ">overlapping<" not in html
+    assert "<td>0.50</td>" in render_card(found)
 
 
 def test_the_users_style_neither_reaches_the_page_nor_is_changed(pages):

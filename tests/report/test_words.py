@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -25,9 +27,9 @@ def test_separate_and_overlapping_groups_are_told_apart():
     assert answer(made.hierarchy()) == [
         "3 clusters among 100 samples, with 4 subclusters (cluster sizes 60, 30 and 10).",
         "The clusters are separate: both boundaries are significant (each has p < 0.05; "
-        "separation 7.0 to 9.0 SD, stability 1.00).",
+        "separation 7.0 to 9.0 SD).",
         "Cluster 0 holds subclusters s0 and s2. These are not shown to be separate: they may "
-        "overlap, or be parts of a continuum (separation 2.5 SD, stability 0.80).",
+        "overlap, or be parts of a continuum (separation 2.5 SD).",
         "6 of 50 features are markers (q at most 0.05). The clusters differ most in g0, g1, g3, g4 "
         "and g5.",
     ]
@@ -44,7 +46,7 @@ def test_a_given_count_names_the_clusters_that_overlap():
     found = made.hierarchy((40, 30, 20), (0, 1, 2), ["significant", "overlapping"])
     text = said(made.with_record(found, settings={"n_clusters": 3}))
     assert "as asked for but partly unproven" in text
-    assert "These overlap, and may be parts of a continuum: 1 vs 2 (separation 8.0 SD" in text
+    assert "Not shown to be separate: 1 vs 2 (separation 8.0 SD" in text
     assert "are separate" not in text
 
 
@@ -87,15 +89,82 @@ def test_one_cluster_is_no_claim_that_there_are_no_groups():
     assert answer(made.one_cluster())[0].startswith("One cluster: no evidence")
     assert "p = 0.4, cutoff 0.05" in said(made.one_cluster())
     assert "gradient" not in said(made.one_cluster())
-    assert "looks like a gradient" in said(made.one_cluster(verdict="gradient"))
+    gradient = said(made.one_cluster(verdict="gradient"))
+    assert "looks like a gradient" in gradient
+    assert not {"valley", "evidence"} & set(gradient.split())
 
 
-def test_too_few_samples_are_not_called_lack_of_evidence():
-    found = made.findings((3,), 1, tests=(Split(-1, (0,), (), (3, 0), "too small", "none"),))
-    assert answer(found) == [
-        "One cluster, of all 3 samples.",
-        "There are too few samples to test for groups.",
-    ]
+NO_BATCH = {"reason": "the samples that would be compared share no batch"}
+
+
+@pytest.mark.parametrize(
+    ("size", "verdict", "details", "why", "cure"),
+    [
+        (3, "too small", {}, "3 samples are too few to test for groups", "At least 10"),
+        (40, "not tested", {}, "the samples hardly differ", "not copies"),
+        (40, "not tested", NO_BATCH, NO_BATCH["reason"], "leave out --adjust-for"),
+    ],
+)
+def test_what_could_not_be_tested_is_not_called_one_cluster(size, verdict, details, why, cure):
+    root = Split(-1, (0,), (), (size, 0), verdict, "none", details=details)
+    headline, advice = answer(made.with_support(made.findings((size,), 1, tests=(root,)), [0.5]))
+    assert headline == f"Not tested: {why}."
+    assert cure in advice
+
+
+def test_clusters_whose_inside_was_not_tested_are_named():
+    found = made.hierarchy((40, 30, 5), (0, 1, 2))
+    inner = (
+        Split(1, (1,), (), (30, 0), "not tested", "none", details=NO_BATCH),
+        Split(1, (2,), (), (5, 0), "too small", "none"),
+    )
+    lines = answer(replace(found, tests=found.tests + inner))
+    assert "Not tested for further groups, for lack of shared batches: cluster 1." in lines
+
+
+def test_a_given_count_says_why_a_boundary_was_not_tested():
+    root = Split(-1, (0,), (1,), (30, 20), "not tested", "none", details=NO_BATCH)
+    found = made.with_record(made.findings((30, 20), tests=(root,)), settings={"n_clusters": 2})
+    headline, boundaries, _ = answer(found)
+    assert "as asked for but not tested" in headline
+    assert boundaries == f"Not tested: 0 vs 1 ({NO_BATCH['reason']})."
+
+
+@pytest.mark.parametrize(
+    ("clusters", "subclusters", "expected"),
+    [
+        (
+            [1, 0.9, 0.95],
+            [0.97, 0.93, 0.99, 0.95],
+            "All clusters and subclusters are likely to come back in another run "
+            "(support at least 0.90).",
+        ),
+        (
+            [1, 0.99, 0.95],
+            [0.899, 0.93, 0.99, 0.95],
+            "All clusters are likely to come back in another run (support at least 0.95). "
+            "Another run might not find subcluster s0 (support 0.89).",
+        ),
+        (
+            [1, 0.7, 0.29],
+            [0.8, 0.7, 0.95, 0.29],
+            "Another run might not find 2 of the 3 clusters: 2 (support 0.29) and 1 (0.70); or "
+            "3 of the 4 subclusters: s3 (support 0.29), s1 (0.70) and s0 (0.80).",
+        ),
+        ([np.nan] * 3, [np.nan] * 4, None),
+    ],
+)
+def test_groups_that_may_not_come_back_are_named_the_least_sure_first(
+    clusters, subclusters, expected
+):
+    found = made.hierarchy()
+    added = set(answer(made.with_support(found, clusters, subclusters))) - set(answer(found))
+    assert added == {expected} - {None}
+
+
+def test_a_lone_cluster_is_doubted_only_if_its_support_is_low():
+    assert "might divide this cluster" in said(made.with_support(made.one_cluster(), [0.6]))
+    assert said(made.with_support(made.one_cluster(), [1])) == said(made.one_cluster())
 
 
 def test_a_given_count_names_the_splits_that_fail():

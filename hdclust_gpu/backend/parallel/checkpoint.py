@@ -6,6 +6,7 @@ starts from the top and finds the results of the maps that it meets again.
 
 import hashlib
 import json
+import logging
 import pickle
 import time
 import weakref
@@ -30,9 +31,32 @@ MANIFEST = "checkpoint.json"
 _SECONDS_BETWEEN_SAVES = 1.0
 _LEAST_SECONDS = 0.05  # Shorter work is quicker to repeat than to look up.
 _BYTES_PER_SECOND = 50e6  # So are results that come faster than this.
+#: The tasks of these modules compute what they did in that release, so its results still serve.
+#: Take a module out when that ends. All other tasks are known by the present version.
+_UNCHANGED_SINCE = "0.1.0"
+_UNCHANGED = (
+    "hdclust_gpu.backend.linalg",
+    "hdclust_gpu.backend.parallel",
+    "hdclust_gpu.clustering.ifpca",
+    "hdclust_gpu.clustering.scamp",
+    "hdclust_gpu.clustering.spc",
+    "hdclust_gpu.pipeline.preprocess",
+    "hdclust_gpu.screening",
+    "hdclust_gpu.significance.gaussian_null",
+)
 
+_log = logging.getLogger("hdclust_gpu.steps")
 _current: ContextVar["Checkpoint | None"] = ContextVar("checkpoint", default=None)
 current_checkpoint = _current.get
+
+
+def version_of(task: Callable[..., Any], args: tuple) -> str:
+    """Return the version under which a map's results are kept, since another's may differ.
+
+    A task may only wrap another one, which is then among its `args`.
+    """
+    modules = (getattr(each, "__module__", "") for each in (task, *filter(callable, args)))
+    return _UNCHANGED_SINCE if all(name.startswith(_UNCHANGED) for name in modules) else __version__
 
 
 def _fields(result: Any) -> tuple[np.ndarray, ...]:
@@ -116,7 +140,6 @@ class Checkpoint:
 
         With `add`, the results are to be summed, and only their running total is stored.
         """
-        identity = __version__, identity  # Another version's tasks may compute something else.
         key = self._digest(identity) if self._found else None
         done, total = 0, None
         for stop, results in self._recall(key) if key else ():
@@ -169,6 +192,8 @@ def _check_manifest(folder: Path, run: dict[str, Any]) -> None:
     if changed := [name for name in earlier if earlier[name] != run.get(name)]:
         changes = "; ".join(f"{name} was {earlier[name]}, now {run.get(name)}" for name in changed)
         raise InputError(f"The checkpoint in {folder} is from another run: {changes}. {cure}")
+    if stored.get("version") != __version__:
+        _log.info("The checkpoint is from another version. Steps that differ are computed again.")
 
 
 @contextmanager
@@ -181,8 +206,9 @@ def keep_checkpoint(folder: Path, run: dict[str, Any], *, resume: bool) -> Itera
     else:
         for path in folder.iterdir():
             path.unlink()
+        manifest = {"format_version": FORMAT_VERSION, "version": __version__, "run": run}
         with written_whole(folder / MANIFEST) as file:
-            file.write(json.dumps({"format_version": FORMAT_VERSION, "run": run}).encode())
+            file.write(json.dumps(manifest).encode())
     token = _current.set(Checkpoint(folder))
     try:
         yield

@@ -25,7 +25,7 @@ from hdclust_gpu.backend.matrix.base import (
 )
 from hdclust_gpu.backend.parallel import tasks
 from hdclust_gpu.backend.parallel.blocks import feature_blocks, packed_blocks, sample_spans
-from hdclust_gpu.backend.parallel.checkpoint import current_checkpoint
+from hdclust_gpu.backend.parallel.checkpoint import current_checkpoint, version_of
 from hdclust_gpu.backend.parallel.progress import track
 from hdclust_gpu.backend.parallel.tasks import Task, Unread
 from hdclust_gpu.backend.parallel.threads import run_in_threads
@@ -291,7 +291,7 @@ class Mapper:
             else:
                 parts = items if matrix is None else [item.positions for item in items]
                 identity = self.backend.name, task, matrix, parts, args
-                yield from checkpoint.run(identity, compute, add=add)
+                yield from checkpoint.run((version_of(task, args), identity), compute, add=add)
 
     def _unread_features(self, matrix: Matrix, min_features: int) -> list[Unread]:
         source = self._arranged(matrix, "features")

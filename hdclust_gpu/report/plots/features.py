@@ -33,14 +33,9 @@ from hdclust_gpu.report.plots.canvas import (
     keep_spines,
     name_rows,
 )
+from hdclust_gpu.report.ranking import markers_of, score_name, scored_features, selects_features
 from hdclust_gpu.report.text import feature_names
-from hdclust_gpu.report.words import (
-    markers_of,
-    score_name,
-    scored_features,
-    selects_features,
-    unclustered,
-)
+from hdclust_gpu.report.words import unclustered
 from hdclust_gpu.wording import count, plain, series
 
 HEATMAP = Size(10.2, 0.6, 0.145)
@@ -534,7 +529,10 @@ def histogram(result: Findings, ax: Axes | None = None, *, feature: str | int = 
         ax.yaxis.set_major_locator(MaxNLocator(3, integer=True, steps=[1, 2, 5, 10]))
         name = feature_names(result, result.sketch.features[[column]], 30)[0]
         ax.set_title(
-            "Feature " * name.isdigit() + name, fontsize="medium", fontweight="bold", **LITERAL
+            f"Feature {name}" if name.isdigit() else name,
+            fontsize="medium",
+            fontweight="bold",
+            **LITERAL,
         )
         keep_spines(ax, "left", "bottom")
     return ax

@@ -12,8 +12,8 @@ from hdclust_gpu.report.groups import INK, MUTED, NOISE, colour, groups_of, shap
 from hdclust_gpu.report.plots.canvas import LITERAL, Size, canvas, check_result, keep_spines
 from hdclust_gpu.report.tables import Row, outline
 from hdclust_gpu.report.text import p_equals
-from hdclust_gpu.report.words import divides, measures, sides, verdict_of
-from hdclust_gpu.wording import series
+from hdclust_gpu.report.verdicts import divides, measures, verdict_of
+from hdclust_gpu.wording import series, sides
 
 if TYPE_CHECKING:
     from hdclust_gpu import SHC
@@ -51,7 +51,7 @@ def _draw_sides(ax: Axes, split: Split, looks: np.ndarray, x: float, y: float) -
             if len((split.left, split.right)[place] if split.right else side) == 1:
                 colours[place] = colour(looks[min(side)])
         colours = [colours[1 - smaller], colours[smaller]]
-        _write(ax, x, y + 0.3, measures([split]), color=MUTED, fontsize="small")
+        _write(ax, x, y + 0.3, measures(split), color=MUTED, fontsize="small")
     ax.add_collection(PolyCollection(shapes, fc=colours, lw=0), autolim=False)
     ax.hlines(y + 0.9, x, x + 0.9, MUTED, lw=0.6)
     _write(
@@ -193,7 +193,7 @@ def _draw_tests(ax: Axes, tests: dict[int, Split], nulls: bool) -> None:
             ax, _VERDICT_START, y, verdict_of(split), color=INK if firm else MUTED, weight=weight
         )
         if not nulls:
-            _write(ax, _NULL_START, y, measures([split] * divides(split)), color=MUTED)
+            _write(ax, _NULL_START, y, measures(split) if divides(split) else "", color=MUTED)
         elif found := _null_outline(split, y):
             drawn[y] = found
         elif not np.isnan(split.pvalue):
