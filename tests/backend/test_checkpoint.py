@@ -6,6 +6,7 @@ import pytest
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend import as_matrix, open_engine
+from hdclust_gpu.backend.linalg import group_moments
 from hdclust_gpu.backend.parallel import checkpoint
 from hdclust_gpu.backend.parallel.checkpoint import keep_checkpoint
 
@@ -91,15 +92,17 @@ def test_of_another_version_only_the_tasks_that_are_unchanged_are_recalled(
 
     def saved_after_a_run():
         with keep_checkpoint(tmp_path, RUN, resume=True):
+            engine, matrix = open_engine("cpu", 1), as_matrix(X[:50])
             hd.ks_scores(X[:50], n_jobs=1)
-            open_engine("cpu", 1).map_features(extremes, as_matrix(X[:50]), 0.0)
+            group_moments(matrix, None, engine)
+            engine.map_features(extremes, matrix, 0.0)
         return len(list(tmp_path.glob("*.npz")))
 
     with monkeypatch.context() as earlier:
         earlier.setattr(checkpoint, "__version__", "0.1.0")
         before = saved_after_a_run()
     with caplog.at_level("INFO", "hdclust_gpu.steps"):
-        assert saved_after_a_run() == before + 1 > 2
+        assert saved_after_a_run() == before + 1 > 3
     assert computed == [0, 0]
     assert "from another version" in caplog.text
 

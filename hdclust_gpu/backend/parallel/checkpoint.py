@@ -55,7 +55,8 @@ def version_of(task: Callable[..., Any], args: tuple) -> str:
 
     A task may only wrap another one, which is then among its `args`.
     """
-    modules = (getattr(each, "__module__", "") for each in (task, *filter(callable, args)))
+    wrapped = (each for each in args if callable(each) and not isinstance(each, type))
+    modules = (getattr(each, "__module__", "") for each in (task, *wrapped))
     return _UNCHANGED_SINCE if all(name.startswith(_UNCHANGED) for name in modules) else __version__
 
 
