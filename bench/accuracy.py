@@ -1,71 +1,31 @@
-"""The default method on the labelled benchmark, beside its peers.
+"""The default method on the labelled data sets, beside its peers.
 
-Run `python -m bench.accuracy [peers|batches|audit|constants]`; with no part, the first three.
+Run `python -m bench.accuracy [ours|peers|batches|audit]`; with no part, all of them.
 `--seeds N` and `--sets NAME,...` narrow it. The peers need scanpy, igraph and harmonypy.
 """
 
 import argparse
-import importlib
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from unittest import mock
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.cluster import KMeans
-from sklearn.metrics import adjusted_rand_score, silhouette_score
+from sklearn.metrics import silhouette_score
 from threadpoolctl import threadpool_limits
 
 import hdclust_gpu as hd
-from bench.common import print_table, shared_data
+from bench.common import in_processes, print_table
+from bench.labelled import KINDS, Labelled, catalogue, labelled_sets, load
+from hdclust_gpu.backend import open_engine
+from hdclust_gpu.pipeline.data import as_data
+from hdclust_gpu.pipeline.preprocess import prepare
+from hdclust_gpu.pipeline.settings import Settings
 
-FAMILIES = ("single-cell", "bulk", "cytometry", "other")
-ONE_POPULATION = "zheng_b_cells"
 CELL_LINES = ("sc_celseq2", "sc_celseq2_5cl_p1")
-#: What shapes the default answer, by module of `clustering.hierarchy`.
-CONSTANTS = {
-    "views": ("_MAX_RANK", "_N_MOST_VARIABLE"),
-    "trial": ("_FACTOR",),
-    "contact": ("_VALLEY", "_CONNECTED", "_THIN", "_PARTED", "_DEEP", "_PLAIN"),
-    "graph": ("RESOLUTIONS", "_NEIGHBOURS"),
-    "subclusters": ("_PIECE", "_STABLE", "_SEPARATED", "NEAR", "_LEAST_SHARE"),
-}
-
-
-@dataclass(frozen=True)
-class Labelled:
-    name: str
-    family: str
-    X: np.ndarray | sparse.csr_matrix
-    classes: np.ndarray
-    batch: np.ndarray | None
-
-    @property
-    def n_classes(self) -> int:
-        return len(set(self.classes))
-
-    def score(self, labels: np.ndarray) -> float:
-        return adjusted_rand_score(self.classes, labels)
-
-
-def load(name: str, family: str = "") -> Labelled:
-    stored = np.load(shared_data() / "benchmark" / f"{name}.npz")
-    if "X" in stored:
-        X = stored["X"]
-    else:
-        arrays = stored["data"], stored["indices"], stored["indptr"]
-        X = sparse.csr_matrix(arrays, tuple(stored["shape"]))
-    return Labelled(name, family, X.astype(np.float32), stored["labels"], stored.get("batch"))
-
-
-def benchmark(names: list[str]) -> Iterator[Labelled]:
-    listed = pd.read_csv(shared_data() / "benchmark" / "peers.csv")
-    for name, family in listed[["name", "family"]].drop_duplicates().to_numpy():
-        if not names or name in names:
-            yield load(name, family)
 
 
 def discover(X: object, seed: int, n_clusters: int | None = None, **more: object) -> "hd.Result":
@@ -111,19 +71,23 @@ def _timed(call: Callable[[], object]) -> tuple[object, float]:
 
 def _ours(data: Labelled, seed: int) -> dict[str, float]:
     found, seconds = _timed(lambda: discover(data.X, seed))
-    told, told_seconds = _timed(lambda: discover(data.X, seed, data.n_classes))
+    told = None if data.kind == "assays" and seed else discover(data.X, seed, data.n_classes)
     return {
-        "clusters": data.score(found.labels),
-        "subclusters": data.score(found.subclusters),
-        "true K": data.score(told.labels),
+        "Clusters": data.score(found.labels),
+        "Subclusters": data.score(found.subclusters),
+        "True K": data.score(told.labels) if told else np.nan,
         "K found": found.n_clusters,
         "subclusters found": found.n_subclusters,
-        "seconds": max(seconds, told_seconds),
-        "transform": found.record["transform"]["kind"],
+        "seconds": seconds,
     }
 
 
-def _peers(data: Labelled, transform: str, seed: int) -> dict[str, float]:
+def _transform(data: Labelled) -> str:
+    return prepare(as_data(data.X), Settings(0), open_engine("cpu", 1, False)).transform["kind"]
+
+
+def _peers(data: Labelled, seed: int) -> dict[str, float]:
+    transform = _transform(data)
     cells, first = _timed(lambda: components(data.X, transform))
     coarse, second = _timed(lambda: leiden(cells, 1.0, seed))
     points = cells.obsm["X_pca"]
@@ -133,43 +97,43 @@ def _peers(data: Labelled, transform: str, seed: int) -> dict[str, float]:
     return {
         "Leiden 1.0": data.score(coarse),
         "Leiden 0.5": data.score(leiden(cells, 0.5, seed)),
-        "k-means, silhouette": data.score(tries[np.argmax(widths)]),
-        "k-means, true K": data.score(told),
-        "scanpy's seconds": first + second,
+        "K-means, silhouette": data.score(tries[np.argmax(widths)]),
+        "K-means, true K": data.score(told),
+        "seconds": first + second,
     }
 
 
-def _means(table: pd.DataFrame, columns: list[str]) -> Iterator[list[str]]:
-    """Yield each column's mean by family, with its least and greatest over the seeds."""
-    by_seed = table[table["set"] != ONE_POPULATION].groupby(["family", "seed"])[columns].mean()
-    for column in columns:
-        spans = by_seed[column].groupby("family").agg(["mean", "min", "max"]).reindex(FAMILIES)
-        yield [column, *("{:.3f} ({:.2f} to {:.2f})".format(*row) for row in spans.to_numpy())]
+def _rows(measure: Callable, n_seeds: int, name: str) -> list[dict]:
+    warnings.simplefilter("ignore")
+    data = load(name)
+    where = {"set": name, "kind": data.kind, "aside": data.aside}
+    return [where | measure(data, seed) for seed in range(n_seeds)]
 
 
-def peers(names: list[str], n_seeds: int) -> None:
-    warm = load("pbmc68k_reduced")
-    _peers(warm, _ours(warm, 0)["transform"], 0)
-    rows = []
-    for data in benchmark(names):
-        for seed in range(n_seeds):
-            row = {"set": data.name, "family": data.family, "seed": seed, **_ours(data, seed)}
-            rows.append(row | _peers(data, row.pop("transform"), seed) | {"n": len(data.classes)})
-    table = pd.DataFrame(rows).drop(columns="transform", errors="ignore")
-    sets = table.drop(columns="seed").groupby(["family", "set"]).mean()
-    sets["ratio"] = sets["seconds"] / sets["scanpy's seconds"]
-    print(sets.round(2).to_string(), end="\n\n")
-    scores = ["clusters", "subclusters", "true K", "Leiden 1.0", "Leiden 0.5"]
-    print_table(["Mean ARI", *FAMILIES], _means(table, [*scores, *table.filter(like="k-means")]))
-    ratios = sets.query("family == 'single-cell' and n >= 1000")["ratio"]
-    print(f"Time over scanpy's, 1,000 cells or more: {ratios.min():.2f} to {ratios.max():.2f}\n")
+def _means(sets: pd.DataFrame) -> Iterator[list[str]]:
+    """Yield each score's mean by kind: of all sets, and in brackets of those designed on / not."""
+    for column in (name for name in sets if name[0].isupper() and name != "K found"):
+        cells = []
+        for kind in KINDS:
+            own = sets[sets["kind"] == kind]
+            design, aside = (own.loc[own["aside"] == each, column].mean() for each in (False, True))
+            cells.append(f"{own[column].mean():.3f} ({design:.2f} / {aside:.2f})")
+        yield [column, *cells]
+
+
+def table(measure: Callable, names: list[str], n_seeds: int) -> None:
+    found = in_processes(partial(_rows, measure, n_seeds), names or catalogue().index)
+    rows = pd.DataFrame([row for own in found for row in own])
+    sets = rows.groupby(["kind", "aside", "set"]).mean().reset_index()
+    print(sets.round(2).to_string(index=False), end="\n\n")
+    print_table(["Mean ARI: all (design / set aside)", *KINDS], _means(sets))
 
 
 def batches(names: list[str], n_seeds: int) -> None:
     from harmonypy import run_harmony
 
     rows = {}
-    for data in (each for each in benchmark(names) if each.batch is not None):
+    for data in (each for each in labelled_sets(names, KINDS[:-1]) if each.batch is not None):
         plain, seconds = _timed(lambda data=data: discover(data.X, 0))
         runs = [
             _timed(lambda d=data, s=s: discover(d.X, s, adjust_for=d.batch)) for s in range(n_seeds)
@@ -199,10 +163,8 @@ def batches(names: list[str], n_seeds: int) -> None:
 
 def audit(names: list[str], n_seeds: int) -> None:
     rows = {}
-    for data in (each for each in benchmark(names) if each.family == "single-cell"):
-        cells = components(
-            data.X, discover(data.X, 0, method="rotation").record["transform"]["kind"]
-        )
+    for data in labelled_sets(names, KINDS[:1]):
+        cells = components(data.X, _transform(data))
         given = leiden(cells, 1.0, 0)
         labels = hd.audit_clusters(data.X, given, transform="auto", random_state=0, n_jobs=1).labels
         rows[data.name] = [given.max() + 1, labels.max() + 1, data.score(given), data.score(labels)]
@@ -211,39 +173,21 @@ def audit(names: list[str], n_seeds: int) -> None:
             print(
                 f"{data.name}: {homes.nunique()} of {len(homes)} cell lines have their own cluster"
             )
-    rows["Mean"] = np.mean([row for name, row in rows.items() if name != ONE_POPULATION], axis=0)
+    rows["Mean"] = np.mean(list(rows.values()), axis=0)
     header = ["Set", "Leiden's K", "After the audit", "Leiden's ARI", "After the audit"]
     print_table(header, ([name, *(f"{value:.3g}" for value in row)] for name, row in rows.items()))
 
 
-def constants(names: list[str], n_seeds: int) -> None:
-    """Halve and double each constant, at one seed. This takes about half an hour."""
-    sets = [each for each in benchmark(names) if each.name != ONE_POPULATION]
-
-    def row(name: str) -> list[str]:
-        runs = [(data, discover(data.X, 0)) for data in sets]
-        scores = [[d.family, d.score(r.labels), d.score(r.subclusters)] for d, r in runs]
-        means = pd.DataFrame(scores).groupby(0).mean().reindex(FAMILIES).to_numpy()
-        return [name, *("{:.2f} / {:.2f}".format(*pair) for pair in means)]
-
-    def rows() -> Iterator[list[str]]:
-        yield row("As shipped")
-        for home, own in CONSTANTS.items():
-            module = importlib.import_module(f"hdclust_gpu.clustering.hierarchy.{home}")
-            for name, factor in ((name, factor) for name in own for factor in (0.5, 2)):
-                old = np.array(getattr(module, name))
-                new = (old * factor).astype(old.dtype).tolist()
-                with mock.patch.object(module, name, new):
-                    yield row(f"{home}.{name} = {new}")
-
-    print_table(["Clusters / subclusters", *FAMILIES], rows())
-
-
-PARTS = {"peers": peers, "batches": batches, "audit": audit, "constants": constants}
+PARTS = {
+    "ours": partial(table, _ours),
+    "peers": partial(table, _peers),
+    "batches": batches,
+    "audit": audit,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS)[:3])
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--sets", type=lambda text: text.split(","), default=[])
     asked = parser.parse_args()

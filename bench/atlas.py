@@ -1,7 +1,7 @@
 """The default run on many cells, beside scanpy and FlowSOM.
 
-Run `python -m bench.atlas [scanpy|growth|audit|threads|cytometry|million|compile]`; with no part,
-all of them. Each timing runs in a process of its own, after a small run that loads its code.
+Run `python -m bench.atlas [types|scanpy|growth|audit|threads|cytometry|million|compile]`; with no
+part, all of them. Each timing runs in a process of its own, after a small run that loads its code.
 """
 
 import multiprocessing
@@ -29,8 +29,10 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 import hdclust_gpu as hd
-from bench.accuracy import components, leiden, load
+from bench.accuracy import components, leiden
 from bench.common import print_table
+from bench.labelled import load
+from bench.reruns import FOUND, f1_table
 
 N_CELLS, RARE_CELLS = 50_000, 100
 _BLOCK = 200  # Cells that are drawn at once.
@@ -64,6 +66,49 @@ def draw_cells(n_cells: int, n_rare: int, seed: int = 0) -> tuple[sparse.csr_arr
             entries = counts.astype(np.float32), np.divmod(keys, len(level))
             parts.append(sparse.csr_array(entries, shape=(len(block), len(level))))
     return sparse.vstack(parts, format="csr"), np.repeat(np.arange(len(names)), sizes)
+
+
+def draw_tissue(n_cells: int, seed: int = 0) -> tuple[sparse.csr_array, np.ndarray]:
+    """Draw counts of 80 types: 5 classes, 4 subclasses of each, and 4 types of each of those.
+
+    Shares fall as 1 / rank. Each class has four gradients, which each move a tenth of the genes.
+    """
+    rng, n_genes = np.random.default_rng(seed), 6000
+    levels = rng.normal(0, 1.6, (1, n_genes))
+    for n_children, n_moved, most in ((5, 500, 3.0), (4, 120, 2.5), (4, 30, 2.5)):
+        levels = levels.repeat(n_children, axis=0)
+        for row in levels:
+            signs = rng.choice([1, 1, -1], n_moved)
+            row[rng.choice(n_genes, n_moved, replace=False)] += signs * rng.uniform(
+                1, most, n_moved
+            )
+    loadings = rng.normal(0, 0.3, (5, 4, n_genes)) * (rng.random((5, 4, n_genes)) < 0.1)
+    shares = rng.permutation(1 / np.arange(1, 81))
+    types, parts = rng.choice(80, n_cells, p=shares / shares.sum()), []
+    for own in np.array_split(types, -(-n_cells // _BLOCK)):
+        states = rng.standard_normal((len(own), 1, 4))
+        rates = np.exp(levels[own] + (states @ loadings[own // 16])[:, 0])
+        rates *= rng.lognormal(np.log(2500), 0.4, (len(own), 1)) / rates.sum(axis=1, keepdims=True)
+        parts.append(sparse.csr_array(rng.poisson(rates).astype(np.float32)))
+    return sparse.vstack(parts, format="csr"), types
+
+
+def tissue() -> None:
+    """Count the 80 types that some cluster or subcluster matches with an F1 of 0.8."""
+
+    def row(n_cells: int) -> list[object]:
+        X, types = draw_tissue(n_cells)
+        start, result = (
+            time.process_time(),
+            hd.discover(X, random_state=0, n_jobs=1, progress=False),
+        )
+        seconds, levels = time.process_time() - start, (result.labels, result.subclusters)
+        best = np.hstack([f1_table(types, labels, 80) for labels in levels]).max(axis=1)
+        found = (best >= FOUND).sum(), result.n_clusters, result.n_subclusters
+        return [f"{n_cells:,}", *found, f"{seconds:.0f}"]
+
+    header = ["Cells", "Types found", "Clusters", "Subclusters", "CPU seconds"]
+    print_table(header, map(row, (20_000, 80_000)))
 
 
 def draw_events(n_events: int) -> tuple[np.ndarray, np.ndarray]:
@@ -220,6 +265,7 @@ def first_run() -> None:
 
 _SCRATCH, _CSR = tempfile.TemporaryDirectory(), ("data", "indices", "indptr", "shape", "format")
 PARTS = {
+    "types": tissue,
     "scanpy": scanpy,
     "growth": partial(_beside_ours, "500,000 cells", _ours, 10 * N_CELLS),
     "audit": partial(_beside_ours, "audit of 30 clusters", _audit),

@@ -3,9 +3,10 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,16 @@ def middle_pair(work: Callable) -> list[float]:
     calls = partial(work, n_jobs=2), partial(work, n_jobs=1)
     pairs = [best_times(*calls, repeats=1) for _ in range(61)]
     return sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
+
+
+@cache
+def _pool() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,))
+
+
+def in_processes(work: Callable, items: Iterable) -> Iterator:
+    """Yield `work(item)` for each item, from a process per core with one library thread each."""
+    return _pool().map(work, items)
 
 
 def draw_normals() -> None:

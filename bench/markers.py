@@ -26,8 +26,8 @@ from scipy.cluster.vq import kmeans2
 from scipy.sparse.linalg import svds
 
 import hdclust_gpu as hd
-from bench.accuracy import load
 from bench.common import best_times, print_table
+from bench.labelled import load
 from bench.marker_designs import ALIKE, ONE_POPULATION, UNEQUAL, Case, drawn, simulate
 from hdclust_gpu.backend import open_engine
 from hdclust_gpu.findings import Comparisons, Split
