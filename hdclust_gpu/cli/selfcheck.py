@@ -33,7 +33,6 @@ from hdclust_gpu.backend.kernels.summaries import (
 )
 from hdclust_gpu.backend.kernels.two_means import two_means
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
-from hdclust_gpu.clustering.hierarchy.search import cut_prices, judge, search_bases
 
 #: Values in the input of a check: enough to keep a GPU busy, and quick on one core.
 N_VALUES = 2**21
@@ -151,15 +150,6 @@ def _neighbours(n_values: int) -> tuple:
     return ((np.arange(len(steps))[:, None] + steps).astype(np.int32) % len(steps),)
 
 
-def _bases(n_values: int) -> tuple:
-    points = _groups(200, 8 * max(1, n_values // 2**16)).reshape(200, -1, 8).swapaxes(0, 1)
-    return cut_prices(200), np.linalg.qr(points - points.mean(axis=1, keepdims=True)).Q.mT
-
-
-def _searched(_: Backend, prices: Array, bases: Array) -> Array:
-    return search_bases(prices, list(bases))[1]
-
-
 def _kernel(kernel: Callable[..., Any]) -> Callable[..., Any]:
     return lambda _, *args: kernel(*args)
 
@@ -236,14 +226,6 @@ CHECKS = (
     Check("assign_rows", "2 clusters", _model, _kernel(assign_rows)),
     Check("cluster_sums", "3 clusters", _labelled, _kernel(cluster_sums)),
     *_sparse_checks(),
-    Check("search_bases", "8 components", _bases, _searched, 1e-4, np.abs),
-    Check(
-        "judge",
-        "n = 300",
-        lambda size: (*_features(300)(size), cut_prices(300)),
-        _kernel(judge),
-        1e-7,
-    ),
     Check("find_ties", "n = 300", _float32(_features(300)), _kernel(find_ties)),
     Check("largest_in_rows", "15 of 2,000", _float32(_features(2000, ordered=False)), _largest),
     Check("count_shared", "15 each", _neighbours, _kernel(count_shared)),

@@ -38,8 +38,10 @@ def _search_arguments(data: Data, settings: Settings) -> dict[str, Any]:
 
 
 def _as_result(found: Any, **fields: Any) -> MethodResult:
-    splits, coordinates = tuple(found.splits), found.coordinates
-    return MethodResult(found.labels, found.subclusters, splits, coordinates=coordinates, **fields)
+    support = {} if found.support is None else {"support": found.support}
+    fields["per_sample"] = support | fields.get("per_sample", {})
+    fields |= {"coordinates": found.coordinates, "evidence": found.evidence}
+    return MethodResult(found.labels, found.subclusters, tuple(found.splits), **fields)
 
 
 def _names(data: Data, labels: np.ndarray, engine: Engine, seed: int) -> dict[str, Any]:

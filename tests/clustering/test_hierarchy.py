@@ -5,8 +5,10 @@ from sklearn.metrics import adjusted_rand_score
 
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.resources import limit_memory
-from hdclust_gpu.clustering.hierarchy import audit_hierarchy, divide, find_hierarchy, group
-from hdclust_gpu.clustering.hierarchy.rare import gather_rare
+from hdclust_gpu.clustering.hierarchy import audit_hierarchy, divide, find_hierarchy, group, survey
+from hdclust_gpu.clustering.hierarchy.assign import members_of
+from hdclust_gpu.clustering.hierarchy.boundaries import untested
+from hdclust_gpu.clustering.hierarchy.parts import settle
 from hdclust_gpu.datasets import make_noise, make_planted
 from hdclust_gpu.datasets.noise import CONTINUA, NOISE_KINDS, make_continuum
 from hdclust_gpu.datasets.planted import make_batched
@@ -38,7 +40,7 @@ def overlapping_classes(seed=0):
 
 
 def check_record(found, tested=True):
-    """Each split lies on one side of its parent, and its sizes and verdict fit the labels."""
+    """Each split lies on one side of its parent, and all that it says fits its two sides."""
     assert (
         len(set(zip(found.labels, found.subclusters, strict=True))) == found.subclusters.max() + 1
     )
@@ -50,32 +52,112 @@ def check_record(found, tested=True):
         parent = found.splits[split.parent]
         assert split.parent < place
         assert not place or own in (parent.left_subclusters, parent.right_subclusters)
+        if not split.right_subclusters:
+            assert sum(split.sizes) == pytest.approx(np.isin(found.subclusters, own).sum(), abs=4)
     for split in boundaries:
         sides = split.left_subclusters, split.right_subclusters
+        centres, left, right = split.histogram
         assert split.sizes == tuple(np.isin(found.subclusters, side).sum() for side in sides)
+        assert split.sizes == (left.sum(), right.sum())
+        assert split.n_tested == sum(split.sizes)
+        assert split.pvalue >= 0.99 * min(split.details["least_pvalue"], split.cutoff)
+        assert 0 <= split.stability <= 1
+        if split.verdict != "overlapping":
+            assert (split.pvalue <= split.cutoff) == (split.verdict != "not significant")
         if tested:
             assert split.verdict in (
                 ("significant", "confounded") if split.right else ("overlapping",)
             )
-            assert split.pvalue <= split.cutoff <= 0.05
-            assert split.separation > 2
-            assert 0 <= split.stability <= 1
-            centres, left, right = split.histogram
             assert np.average(centres, weights=left) < np.average(centres, weights=right)
 
 
 @pytest.mark.parametrize("kind", NOISE_KINDS)
 def test_each_kind_of_noise_is_seldom_split(kind):
-    shapes = [(30, 200)] * 20 + [(60, 3)] * 36 + [(400, 10)] * 4
+    shapes = [(30, 200)] * 6 + [(60, 3)] * 12 + [(400, 10)] * 2
     runs = [find(make_noise(kind, *shape, random_state=n), n) for n, shape in enumerate(shapes)]
-    assert sum(run.labels.any() for run in runs) <= 3
+    assert sum(run.labels.any() for run in runs) <= 1
     if kind not in DEPENDENT_AND_NOT_GAUSSIAN:
-        assert sum(run.subclusters.any() for run in runs) <= 3
+        assert sum(run.subclusters.any() for run in runs) <= 1
 
 
-def test_a_flat_gradient_in_many_features_keeps_the_level():
-    sets = (make_noise("gradient", 60, 300, random_state=seed) for seed in range(100))
-    assert sum(find(X, subclusters=False).labels.any() for X in sets) <= 5
+def test_counts_of_equal_depth_have_no_valleys_between_whole_numbers():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        counts = rng.poisson(rng.lognormal(0, 1.2, 200), (60, 200))
+        assert not find(logged(counts), counts=True).labels.any()
+
+
+@pytest.mark.parametrize("name", ["schlitzer", "starmap", "pbmc68k_reduced", "srbct"])
+def test_each_boundary_of_real_data_describes_the_groups_on_its_sides(shared, name):
+    stored = np.load(shared / "data" / "benchmark" / f"{name}.npz")
+    if "X" not in stored:
+        arrays = stored["data"], stored["indices"], stored["indptr"]
+        stored = {"X": sparse.csr_array(arrays, tuple(stored["shape"])).toarray()}
+    X = stored["X"].astype(float)
+    found = find(logged(X + 1e-9) if name == "starmap" else X)
+    assert found.subclusters.any()
+    check_record(found)
+    weak = [split.pvalue for split in found.splits if 1e-4 < split.pvalue < 1]
+    assert len(set(weak)) == len(weak)
+
+
+def test_a_distant_third_type_erases_no_close_ones():
+    for seed in range(3):
+        X, classes = make_planted((60, 60, 60), 1000, 5, 3.2, random_state=seed)
+        X[classes == 2, 5:10] -= 3.2
+        X[classes == 2, 100:400] += 2
+        assert adjusted_rand_score(classes, find(X, seed).labels) > 0.97
+
+
+def test_the_tree_joins_like_with_like():
+    X, classes = make_planted((60, 50, 40, 30), 200, 10, 3.0, random_state=0)
+    X[classes % 2 == 1, 100:] += 2
+    found = find(X)
+    assert adjusted_rand_score(classes, found.labels) == 1
+    assert {found.splits[0].left, found.splits[0].right} == {(0, 2), (1, 3)}
+    assert found.evidence["cluster"].nearest.tolist() == [2, 3, 0, 1]
+    assert (found.evidence["cluster"].separation > 6).all()
+
+
+def test_support_is_high_for_plain_groups_and_low_on_the_edge():
+    X, classes = make_planted((100, 40, 40), 40, 4, 2.6, random_state=1)
+    X[classes == 0, 20:] += 4
+    X[classes == 2, 4:8] -= 2.6
+    found = find(X)
+    support = found.evidence["cluster"].support
+    assert support[0] > 0.95
+    assert (support[1:] < 0.9).all()
+    assert found.support[classes == 0].min() > 0.9
+    assert found.support[classes > 0].mean() < found.support[classes == 0].mean()
+    assert find(X, n_clusters=2).support is None
+
+
+def patients(size, shift, seed, n_samples=48):
+    rng, batches = np.random.default_rng(seed), np.arange(n_samples) // size
+    X, classes = rng.normal(size=(n_samples, 300)), np.arange(n_samples) % 2
+    X[:, :30] += shift * classes[:, None]
+    return X + 2 * rng.normal(size=(n_samples // size, 300))[batches], classes, batches
+
+
+@pytest.mark.parametrize("size", [2, 4, 8])
+def test_small_batches_get_a_test(size):
+    X, classes, batches = patients(size, 2.0, 0)
+    found = find(X, batches=batches)
+    assert adjusted_rand_score(classes, found.subclusters) == 1
+    assert (found.splits[0].verdict, found.splits[0].test) == (
+        "significant",
+        "valley test within batches",
+    )
+    check_record(found)
+    nulls = [patients(size, 0.0, seed) for seed in range(12)]
+    assert not any(find(X, batches=batches).subclusters.any() for X, _, batches in nulls)
+
+
+def test_lone_samples_in_their_batches_are_not_tested():
+    X, _, _ = patients(2, 4.0, 0)
+    (split,) = find(X, batches=np.arange(len(X))).splits
+    assert split.verdict == "not tested"
+    assert "share no batch" in split.details["reason"]
 
 
 @pytest.mark.parametrize("counts", [False, True])
@@ -173,10 +255,10 @@ def test_an_audit_gives_random_labels_no_credit_for_real_groups():
 
 def test_samples_that_were_not_drawn_are_assigned(monkeypatch):
     monkeypatch.setattr(group, "N_LOADED", 300)
+    monkeypatch.setattr(survey, "N_DRAWN", 700)
     X, classes = make_planted((900, 560, 40), 200, 20, 3.0, random_state=0)
     found = find(X)
     assert adjusted_rand_score(classes, found.labels) == 1
-    assert found.splits[0].n_tested == 300
     given = np.where(np.arange(1500) == np.argmax(classes == 1), 3, classes)
     assert adjusted_rand_score(classes, audit(X, given).labels) == 1
 
@@ -185,9 +267,9 @@ def test_a_rare_type_is_gathered_from_all_branches():
     X, classes = make_planted((1500, 1470, 30), 100, 20, 3.0, random_state=0)
     scattered = np.where((classes == 2) & (np.arange(3000) % 3 == 0), 1, classes)
     data = group.Samples(as_matrix(X), False, np.zeros(3000, int))
-    engine = open_engine("cpu", 1, False)
-    assert np.array_equal(gather_rare(data, scattered, np.arange(300), engine, 0), classes)
-    assert np.array_equal(gather_rare(data, scattered, np.arange(3000), engine, 0), scattered)
+    seen = survey.survey(data, open_engine("cpu", 1, False), 0)
+    leaves = [divide.Leaf(own, untested(len(own))) for own in members_of(scattered)]
+    assert np.array_equal(settle(seen, leaves, []).labels, classes)
 
 
 def test_one_type_in_three_batches_is_not_split():
@@ -276,10 +358,10 @@ def test_a_cluster_sliced_by_an_early_cut_is_rejoined(monkeypatch):
         return cut
 
     monkeypatch.setattr(divide, "best_cut", slice_the_middle)
-    monkeypatch.setattr(divide, "reassign", lambda points, labels: labels)
+    monkeypatch.setattr(divide, "reassign", lambda labels, moved: labels)
     found = find(X)
     assert adjusted_rand_score(classes, found.labels) == 1
-    assert sum("n_connected" in split.details for split in found.splits) == 1
+    check_record(found)
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ from scipy import sparse
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.kernels.neighbours import count_shared, nearest
 from hdclust_gpu.backend.linalg import leading_axes
-from hdclust_gpu.clustering.hierarchy.assign import reassign
+from hdclust_gpu.clustering.hierarchy.assign import fit_mixture, reassign
 from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
-from hdclust_gpu.clustering.hierarchy.boundaries import left_out_scores, separation
-from hdclust_gpu.clustering.hierarchy.divide import open_group
 from hdclust_gpu.clustering.hierarchy.graph import communities, neighbour_graph
-from hdclust_gpu.clustering.hierarchy.group import Samples, project, read_excerpt
+from hdclust_gpu.clustering.hierarchy.group import Samples, read_excerpt
 from hdclust_gpu.clustering.hierarchy.rotations import against_gaussian, gains_of
 from hdclust_gpu.clustering.hierarchy.search import cut_prices, judge, search
+from hdclust_gpu.clustering.hierarchy.space import Projection, open_group
+from hdclust_gpu.clustering.hierarchy.trial import left_out_scores, separation
 from hdclust_gpu.clustering.hierarchy.valley import _window_evidence, valley_pvalue
 from hdclust_gpu.datasets import make_noise, make_planted
 from hdclust_gpu.significance.rotation import random_frame
@@ -76,7 +76,7 @@ def test_scores_leave_each_sample_out():
     basis = np.ascontiguousarray(np.linalg.qr(points - points.mean(axis=0))[0].T)
     for scores in search(basis, cut_prices(40))[1]:
         assert abs(np.corrcoef(scores, naive.left_out_scores(basis, side))[0, 1]) > 1 - 1e-12
-    ours = left_out_scores(basis, side[None])[0]
+    ours = left_out_scores(basis, side)[1]
     assert np.corrcoef(ours, naive.left_out_scores(basis, side))[0, 1] > 1 - 1e-12
 
 
@@ -98,8 +98,21 @@ def test_the_weights_of_a_view_give_its_components_from_the_matrix(batches):
     assert len(ranked) == 3
     for view in steady + ranked:
         weights = group.for_excerpt(view.weights, excerpt)
-        scores = project(data, excerpt, np.arange(40), weights, ENGINE)
+        scores = Projection.of(excerpt, weights)(data, np.arange(40), ENGINE)
         assert np.abs(scores.T - view.basis).max() < 1e-4
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+def test_stacked_projections_give_each_ones_scores(container):
+    rng = np.random.default_rng(0)
+    data = Samples(as_matrix(container(rng.poisson(2, (30, 9)))), False, np.arange(30) % 2)
+    maps, samples = [], np.arange(30)
+    for features in (np.arange(6), np.arange(3, 9, 2)):
+        centres = None if data.matrix.sparse else rng.random(len(features))
+        weights = rng.normal(size=(len(features) + 2, 2))
+        maps.append(Projection(features, centres, 1 + rng.random(len(features)), weights))
+    apart = np.hstack([each(data, samples, ENGINE) for each in maps])
+    assert np.ptp(Projection.stacked(maps)(data, samples, ENGINE) - apart, axis=0).max() < 1e-4
 
 
 def test_the_test_against_a_gaussian_holds_its_level_with_factors():
@@ -136,7 +149,8 @@ def test_reassignment_mends_misplaced_samples():
     X, classes = make_planted((40, 30, 20), 20, 8, 3.0, random_state=0)
     labels = classes.copy()
     labels[:6] = (labels[:6] + 1) % 3
-    assert np.array_equal(reassign(X, labels), classes)
+    axes, mixture = fit_mixture(X, labels)
+    assert np.array_equal(reassign(labels, mixture.assign(X @ axes)), classes)
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((300, 400), 400), ((500, 280), 3), ((40, 9), 9)])

@@ -9,7 +9,6 @@ import pytest
 
 from hdclust_gpu.backend.cuda import launcher, open_gpu, rapids, twins
 from hdclust_gpu.backend.kernels.neighbours import largest_in_rows
-from hdclust_gpu.clustering.hierarchy.search import search_bases
 from tests.gpu import standin
 from tests.gpu.emulator import Emulator, KernelError
 
@@ -75,10 +74,10 @@ def gpu(request, monkeypatch):
 
 @pytest.fixture
 def quick_search(monkeypatch):
-    """Let host halves serve for the two twins whose emulation would dominate a whole job."""
-    for pair in () if REAL_GPU else (search_bases, largest_in_rows):
-        half = partial(standin.by_host_half, pair.__wrapped__, options={})
-        monkeypatch.setattr(twins, pair.__name__, lambda *args, half=half: half(args))
+    """Let the host half serve for the twin whose emulation would dominate a whole job."""
+    if not REAL_GPU:
+        half = partial(standin.by_host_half, largest_in_rows.__wrapped__, options={})
+        monkeypatch.setattr(twins, "largest_in_rows", lambda *args: half(args))
 
 
 @pytest.fixture

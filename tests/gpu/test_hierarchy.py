@@ -23,10 +23,10 @@ CASES = {
     ),
     "a close call": (
         make_planted((15, 15), 24, 6, 2.6, random_state=2)[0],
-        "rotation test and",
+        "valley test",
         {},
     ),
-    "overlap": (PARTS, "against one Gaussian", {"n_clusters": 2}),
+    "overlap": (PARTS, "valley test", {"n_clusters": 2}),
 }
 
 

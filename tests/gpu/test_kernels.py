@@ -34,11 +34,9 @@ from hdclust_gpu.backend.kernels.summaries import (
     summarize_rows,
 )
 from hdclust_gpu.backend.kernels.two_means import two_means
-from hdclust_gpu.clustering.hierarchy.search import cut_prices, judge, search_bases
 from tests.naive import dip as naive_dip
 from tests.naive.screening import cosci_score, ks_score
 from tests.naive.significance import cluster_index, least_index
-from tests.naive.valley import best_cut
 
 AWKWARD = (1, 2, 3, 4, 5, 31, 32, 33, 65)
 
@@ -438,63 +436,3 @@ def test_count_shared_equals_the_intersections(watched_gpu):
         lists = np.random.default_rng(n).random((n, n)).argsort()[:, :count].astype(np.int32)
         expected = [[len(set(own) & set(lists[other])) for other in own] for own in lists]
         assert_array_equal(on(watched_gpu, count_shared, lists), expected)
-
-
-def bases_of(n, ranks, seed=0):
-    """Centred orthonormal rows: of noise, and in turn of halves, a small group and an outlier."""
-    rng, bases = np.random.default_rng([n, seed]), []
-    for place, rank in enumerate(ranks):
-        points = rng.normal(size=(n, rank))
-        points[: (0, n // 2, n // 5, 1)[place % 4]] += rng.normal(0, (5, 5, 5, 40)[place % 4], rank)
-        bases.append(np.ascontiguousarray(np.linalg.qr(points - points.mean(axis=0)).Q.T))
-    return bases
-
-
-def assert_same_climbs(gpu, bases):
-    prices = cut_prices(bases[0].shape[1])
-    found = search_bases(gpu.asarray(prices), list(map(gpu.asarray, bases)))
-    expected = search_bases(prices, bases)
-    # Two climbs may reach one cut from opposite sides, and rounding then picks between them.
-    signs = np.where((found[0].get() * expected[0]).sum(axis=2, keepdims=True) < 0, -1, 1)
-    for ours, theirs in zip(found, expected, strict=True):
-        assert_allclose(signs * ours.get(), theirs, atol=1e-4)
-
-
-@pytest.mark.parametrize("shared_bytes", [0, launcher.MAX_SHARED_WORKSPACE])
-def test_search_bases_makes_the_hosts_climbs(watched_gpu, monkeypatch, shared_bytes):
-    monkeypatch.setattr(launcher, "MAX_SHARED_WORKSPACE", shared_bytes)
-    assert_same_climbs(watched_gpu, bases_of(101, [1, 4]) if shared_bytes else bases_of(10, [2, 1]))
-
-
-def test_search_bases_on_many_shapes(gpu):
-    for n, ranks in [(9, [2]), (12, [1, 1]), (40, [8, 2, 3, 4]), (250, [5, 1, 9, 2, 6])]:
-        assert_same_climbs(gpu, bases_of(n, ranks))
-
-
-def mixtures(n, n_rows):
-    """Rows of one to six groups, of unequal sizes and spreads."""
-    rng = np.random.default_rng(n)
-    labels = (rng.random((n_rows, n)) ** 1.5 * (1 + np.arange(n_rows)[:, None] // 2 % 6)).astype(
-        int
-    )
-    centres, spreads = (
-        rng.uniform(2, 9, (n_rows, 6)).cumsum(axis=1),
-        rng.uniform(0.1, 1.5, (n_rows, 6)),
-    )
-    return rng.normal(*(np.take_along_axis(each, labels, axis=1) for each in (centres, spreads)))
-
-
-def test_judge_finds_the_best_cut_and_the_hosts_valley(watched_gpu):
-    for n in (9, 10, 33, 600):
-        rows = np.vstack([mixtures(n, 6), features(n)[[2, 4, 6, 8]]])[:: 1 if n < 100 else 7]
-        found = on(watched_gpu, judge, rows, cut_prices(n))
-        assert_allclose(found, judge(rows, cut_prices(n)), rtol=1e-5, atol=1e-9)
-        if n == 33:
-            gains = [best_cut(row, place % 2)[1] for place, row in enumerate(rows[:6])]
-            assert_allclose(found[2, :6], gains, atol=1e-5)
-
-
-def test_judge_on_many_shapes(gpu):
-    for n in (14, 60, 400):
-        rows, prices = mixtures(n, 120), cut_prices(n)
-        assert_allclose(on(gpu, judge, rows, prices), judge(rows, prices), rtol=1e-7, atol=1e-9)

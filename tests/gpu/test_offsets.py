@@ -6,7 +6,6 @@ from numpy.testing import assert_array_equal
 
 from hdclust_gpu.backend.cuda import launcher, twins
 from hdclust_gpu.backend.kernels.sparse import SparseRows
-from hdclust_gpu.clustering.hierarchy.search import cut_prices
 from tests.gpu.standin.cupy import HUGE
 
 RNG = np.random.default_rng(0)
@@ -111,10 +110,3 @@ def test_find_ties_and_largest_in_rows_on_a_far_row(xp):
     rows = at_the_far_end(xp, np.arange(3000, dtype=np.float32).clip(7))
     assert twins.find_ties(rows)[-1].tolist() == [8, 2]
     assert twins.largest_in_rows(rows, 2)[-1].tolist() == [2999, 2998]
-
-
-def test_judge_on_a_far_row(xp, monkeypatch):
-    row, prices = RNG.normal(9.0 * (np.arange(3000) % 2)), xp.asarray(cut_prices(3000)[:1])
-    expected = twins.judge(xp.asarray(row[None]), prices)[:, 0].get()
-    monkeypatch.setattr(xp.ndarray, "copy", lambda self: self)
-    assert_array_equal(twins.judge(at_the_far_end(xp, row), prices)[:, -1].get(), expected)

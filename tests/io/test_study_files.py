@@ -57,11 +57,7 @@ def test_right_results(shared, name, shape, total, samples, features):
     [
         (["filtered_1.csv", "filtered_2.csv"], [100, 30]),
         (["panel_1.fcs", "panel_2.fcs"], [200] * 4),
-        pytest.param(
-            ["layers_of_same_cells.rds"],
-            [60],
-            marks=pytest.mark.xfail(reason="The default method splits these Poisson counts."),
-        ),
+        (["layers_of_same_cells.rds"], [60]),
     ],
 )
 def test_right_clusters(shared, names, sizes):

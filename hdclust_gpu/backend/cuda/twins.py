@@ -27,9 +27,6 @@ MAX_SHARED_WIDTH = 4096
 _DRAW_THREADS = 256
 #: Of a kernel with a thread per item. Small blocks spread a small job over more multiprocessors.
 _THREADS = 128
-#: BINS of search.cu, each of which has a thread.
-_CLIMB_BINS = 96
-_CLIMB_STARTS = 8  # MAX_STARTS of search.cu.
 #: Blocks that a sum over rows is cut into: a few for each multiprocessor of a large GPU.
 _SUMMING_BLOCKS = 1024
 #: A device cannot scatter without atomics, so a transposed product reads the transposed block.
@@ -277,42 +274,4 @@ def largest_in_rows(scores: Array, count: int) -> Array:
 def count_shared(neighbours: Array) -> Array:
     found, n_blocks = empty(neighbours.shape, np.int32), blocks_for(neighbours.size, _THREADS)
     launch("count_shared", n_blocks, _THREADS, neighbours, *neighbours.shape, found)
-    return found
-
-
-def search_bases(prices: Array, bases: list[Array]) -> tuple[Array, Array]:
-    import cupy
-
-    rows, ranks = cupy.concatenate(bases), np.array(list(map(len, bases)))
-    (n_criteria, _), n, firsts, max_rank = (
-        prices.shape,
-        rows.shape[1],
-        ranks.cumsum() - ranks,
-        ranks.max(),
-    )
-    # A start from each of the first rows, and two more far samples. One row needs no search.
-    n_starts = 2 * np.minimum(ranks, _CLIMB_STARTS) + 2
-    edges = np.append(0, np.where(ranks > 1, n_criteria * n_starts, 0).cumsum())
-    table = [upload(column, np.int64) for column in (firsts, ranks, edges)]
-    running = cupy.concatenate([cupy.zeros((1, n)), rows * rows]).cumsum(axis=0)
-    leverage = running[table[0] + table[1]] - running[table[0]]
-    order = (-leverage).argsort(axis=1, kind="stable")
-
-    directions = cupy.zeros((len(bases), n_criteria, int(max_rank)))
-    scores = cupy.zeros((len(bases), n_criteria, n))
-    alone = np.flatnonzero(ranks == 1)
-    directions[alone, :, 0], scores[alone] = 1.0, rows[firsts[alone], None]
-    n_blocks, spill, shared = workspace(int(edges[-1]), int(2 * n + max_rank), np.float32)
-    given = rows.astype(np.float32, order="C"), n, *table, len(bases), max_rank, order, prices
-    args = *given, spill, empty(int(edges[-1]))
-    launch("try_climbs", n_blocks, _CLIMB_BINS, *args, shared_bytes=shared)
-    n_blocks, out = min(n_blocks, len(bases) * n_criteria), (leverage, directions, scores)
-    launch("best_climbs", n_blocks, _CLIMB_BINS, *args, *out, shared_bytes=shared)
-    return directions, scores
-
-
-def judge(scores: Array, prices: Array) -> Array:
-    (n_rows, n), ordered = scores.shape, sort_rows(scores.copy())
-    found, n_threads = empty((3, n_rows)), min(_THREADS, threads_for(n, each=16))
-    launch("judge", n_rows, n_threads, ordered, n_rows, n, prices, len(prices), found)
     return found

@@ -6,11 +6,11 @@ import numpy as np
 
 from hdclust_gpu.backend import Backend
 from hdclust_gpu.backend.kernels.neighbours import nearest
+from hdclust_gpu.clustering.hierarchy.graph import NEIGHBOURS
 from hdclust_gpu.clustering.hierarchy.group import Excerpt, Group, standardise
-from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence
-from hdclust_gpu.clustering.hierarchy.views import SAMPLES_PER_COMPONENT, principal_view
+from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence, valley_pvalue
+from hdclust_gpu.clustering.hierarchy.views import principal_view, rank_for
 
-_RANK, _NEIGHBOURS = 20, 20  # The usual values for mutual neighbours (Haghverdi et al. 2018).
 _ROUNDS = 6  # Each takes out about half of what is left.
 _MATCHED = 1500  # Samples that fix the shifts; more only cost time.
 #: Types that have no match are mutual neighbours too, but farther. A pair counts if its squared
@@ -21,7 +21,7 @@ _STRAYS = 0.02  # The share of a group that doublets and misplaced samples may m
 
 def _gap(backend: Backend, own: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return the mean step from `own` samples to `others` that are their mutual neighbours."""
-    count = max(1, min(_NEIGHBOURS, min(len(own), len(others)) // SAMPLES_PER_COMPONENT))
+    count = min(NEIGHBOURS, rank_for(min(len(own), len(others))))
     out = backend.to_host(nearest(backend, others, count, own))
     back = backend.to_host(nearest(backend, own, count, others))
     first, place = np.nonzero((back[out] == np.arange(len(own))[:, None, None]).any(axis=2))
@@ -37,30 +37,36 @@ def adjusted(backend: Backend, group: Group, excerpt: Excerpt) -> Group:
 
     Centring each batch would be wrong where batches hold different types. So it is undone along
     the components that are seen within batches, and there, like samples are lined up instead.
+    A batch that is too small to hold two groups, such as a patient's pair, is only centred.
     """
     batches, values = excerpt.batches[group.rows], group.values
     sizes = np.bincount(batches, minlength=excerpt.n_batches)
     if np.count_nonzero(sizes) < 2:
         return group
     members = backend.asarray(batches == np.arange(len(sizes))[:, None], np.float32)
-    means = backend.to_host(members @ values) / np.maximum(sizes, 1)[:, None]
+    # Centring a lone sample would erase it.
+    means = backend.to_host(members @ values) / np.where(sizes > 1, sizes, np.inf)[:, None]
     values -= members.T @ backend.asarray(means, np.float32)
 
-    rank = max(1, min(_RANK, len(batches) // SAMPLES_PER_COMPONENT))
-    view = principal_view(backend, "within batches", values, rank)
-    axes = view.sizes[:, None] * view.weights
-    some = np.unique(np.linspace(0, len(batches) - 1, _MATCHED).astype(int))
-    points, theirs, places = view.points[some], batches[some], means @ axes.T
-    for _ in range(_ROUNDS if len(np.unique(theirs)) > 1 else 0):
-        for batch in np.unique(theirs):
-            moved, own = points + places[theirs], theirs == batch
-            places[batch] += _gap(backend, moved[own], moved[~own])
-    values += members.T @ backend.asarray(places @ axes, np.float32)
+    some = np.flatnonzero(sizes[batches] >= 2 * MIN_SIZE)
+    if len(np.unique(batches[some])) > 1:
+        some = some[np.unique(np.linspace(0, len(some) - 1, _MATCHED).astype(int))]
+        rank = min(NEIGHBOURS, rank_for(len(batches)))  # In more, few neighbours are mutual.
+        view = principal_view(backend, "within batches", values, rank)
+        axes, points, theirs = view.sizes[:, None] * view.weights, view.points[some], batches[some]
+        places = means @ axes.T
+        places[sizes < 2 * MIN_SIZE] = 0.0
+        for _ in range(_ROUNDS):
+            for batch in np.unique(theirs):
+                moved, own = points + places[theirs], theirs == batch
+                places[batch] += _gap(backend, moved[own], moved[~own])
+        values += members.T @ backend.asarray(places @ axes, np.float32)
+        means -= places @ axes
 
     centres, scales = standardise(backend, values)
     return replace(
         group,
-        shifts=group.shifts + (means - places @ axes + centres) * group.scales,
+        shifts=group.shifts + (means + centres) * group.scales,
         scales=group.scales * scales,
         spreads=group.spreads * scales,
         steps=group.steps / scales,
@@ -68,24 +74,40 @@ def adjusted(backend: Backend, group: Group, excerpt: Excerpt) -> Group:
 
 
 def pvalue_within(scores: np.ndarray, side: np.ndarray, batches: np.ndarray) -> float:
-    """Test for a valley in each batch that has both sides, and pool by Fisher's rule.
+    """Test for a valley in each batch that has enough of both sides, and pool by Fisher's rule.
 
     A shift changes nothing within a batch, so this is a test of the values as they were measured.
-    NaN if no batch has both sides.
+    If no batch has enough, their adjusted scores are tested together, and each batch's shift
+    costs one sample. NaN if the sides hardly share a batch.
     """
     from scipy.special import gammaincc
 
-    evidence = [
-        valley_evidence(np.sort(scores[own]), below)[0]
-        for own in (batches == batch for batch in np.unique(batches))
-        if MIN_SIZE <= (below := int((own & ~side).sum())) <= own.sum() - MIN_SIZE
-    ]
-    return float(gammaincc(len(evidence), sum(evidence))) if evidence else np.nan
+    sizes, above = np.bincount(batches), np.bincount(batches, side).astype(int)
+    fewer = np.minimum(above, sizes - above)
+    if evidence := [
+        valley_evidence(np.sort(scores[batches == batch]), sizes[batch] - above[batch])[0]
+        for batch in np.flatnonzero(fewer >= MIN_SIZE)
+    ]:
+        return float(gammaincc(len(evidence), sum(evidence)))
+    if fewer.sum() < MIN_SIZE:
+        return np.nan
+    shared = sizes[batches] > 1
+    pooled = valley_evidence(np.sort(scores[shared]), int((~side[shared]).sum()))[0]
+    return float(valley_pvalue(pooled * (1 - np.count_nonzero(sizes > 1) / shared.sum())))
+
+
+def shares_of(batches: list[np.ndarray]) -> np.ndarray:
+    """Return, from each group's `batches`, the share of it that lies in each batch."""
+    count = max(own.max() for own in batches) + 1
+    return np.array([np.bincount(own, minlength=count) / len(own) for own in batches])
+
+
+def share_none(shares: np.ndarray) -> np.ndarray:
+    """Tell which pairs of groups have no batch in common."""
+    return np.array([np.minimum(own, shares).sum(axis=1) <= _STRAYS for own in shares])
 
 
 def are_confounded(left: np.ndarray, right: np.ndarray) -> bool:
     """Tell from the sides' batches whether they share none, or one side alone lies in just one."""
-    count = max(left.max(), right.max()) + 1
-    shares = np.array([np.bincount(side, minlength=count) / len(side) for side in (left, right)])
-    alone = shares.max(axis=1) >= 1 - _STRAYS
-    return bool(shares.min(axis=0).sum() <= _STRAYS or alone.sum() == 1)
+    shares = shares_of([left, right])
+    return bool(share_none(shares)[0, 1] or (shares.max(axis=1) >= 1 - _STRAYS).sum() == 1)

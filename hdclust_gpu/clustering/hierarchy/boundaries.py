@@ -1,88 +1,136 @@
-"""Measures of the boundary between two sides: its axis, its separation and its histogram."""
+"""Testing and describing the boundary between any two sets of samples."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hdclust_gpu.clustering.hierarchy.search import MAX_LEVERAGE
-from hdclust_gpu.clustering.hierarchy.views import SAMPLES_PER_COMPONENT, view_of
-from hdclust_gpu.findings import Split, Verdict
+from hdclust_gpu.backend import Engine, stream
+from hdclust_gpu.clustering.hierarchy.batches import are_confounded
+from hdclust_gpu.clustering.hierarchy.group import N_LOADED, Samples, map_excerpts
+from hdclust_gpu.clustering.hierarchy.space import Space, fit_for_tests
+from hdclust_gpu.clustering.hierarchy.trial import LEAST_PVALUE, Cut, given_cut, separation
+from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
+from hdclust_gpu.findings import Split
 
-#: As a share of the leading variance. Without it, weak components that bend along a continuum
-#: would add up to a step.
-_RIDGE = 0.1
-_BINS = 12, 60
-_REFITS = 3
+_HISTOGRAM_BINS = 12, 60
 
-
-def left_out_scores(basis: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Regress each row of `sides` on `basis`, and predict each sample from the others."""
-    targets = sides - sides.mean(axis=1, keepdims=True)
-    pull = np.minimum(np.einsum("ij,ij->j", basis, basis), MAX_LEVERAGE)
-    return (targets @ basis.T @ basis - pull * targets) / (1 - pull)
+#: The rising samples on the left and on the right of a boundary.
+Sides = tuple[np.ndarray, np.ndarray]
 
 
-def discriminant(points: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """Return scores along the ridge discriminant of `side`, each fitted without its sample."""
-    rank = max(1, len(points) // SAMPLES_PER_COMPONENT)
-    view = view_of(points, rank)
-    shrunk = view.sizes / np.sqrt(view.sizes**2 + _RIDGE * view.sizes[0] ** 2)
-    return left_out_scores(view.basis * shrunk[:, None], side[None])[0]
+def untested(n_samples: int, reason: str = "the samples hardly differ") -> Split:
+    if n_samples < 2 * MIN_SIZE:
+        return Split(-1, (), (), (n_samples, 0), "too small", "none")
+    return Split(-1, (), (), (n_samples, 0), "not tested", "none", details={"reason": reason})
 
 
-def _quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
-    """As `numpy.quantile`, which takes ten times as long on a short vector."""
-    return np.interp(shares, np.linspace(0, 1, len(values)), np.sort(values))
+def describe(cut: Cut, cutoff: float, batches: np.ndarray) -> Split:
+    """Return the record of a cut, with the side that scores high on its right.
 
-
-def separation(scores: np.ndarray, side: np.ndarray) -> float:
-    """Return how far the median of `side` lies above the rest's, in robust standard deviations.
-
-    The halves of one Gaussian lie 2.3 apart, and those of a flat stretch 2.9.
+    A p-value that is smaller than simulations can vouch for is raised to just below that bound.
     """
-    high, low = (_quantiles(scores[each], [0.16, 0.5, 0.84]) for each in (side, ~side))
-    gap, spread = max(high[1] - low[1], 0.0), (high[2] - high[0] + low[2] - low[0]) / 4
-    return float(gap / max(spread, 1e-3 * gap, 1e-300))
-
-
-def refit_stability(basis: np.ndarray, side: np.ndarray, rng: np.random.Generator) -> float:
-    """Fit the axis and the cut on half of each side, and place the other half by them.
-
-    Returns the share of each side that stays on it, from 0 for chance to 1 for all.
-    """
-    points, shares = np.column_stack([basis.T, np.ones(len(side))]), []
-    for _ in range(_REFITS):
-        fitted = np.zeros(len(side), dtype=bool)
-        for each in (side, ~side):
-            fitted[rng.permutation(np.flatnonzero(each))[::2]] = True
-        for half in (fitted, ~fitted):
-            gram = points[half].T @ points[half] + 1e-9 * np.eye(points.shape[1])
-            scores = points @ np.linalg.solve(gram, side[half] @ points[half])
-            above = scores > (scores[half & side].mean() + scores[half & ~side].mean()) / 2
-            shares.append(above[~half & side].mean() - above[~half & ~side].mean())
-    return max(0.0, float(np.mean(shares)))
-
-
-def describe(
-    scores: np.ndarray, side: np.ndarray, verdict: Verdict, test: str, **fields: Any
-) -> Split:
-    """Return the record of a boundary, with `side`, which scores high, on its right."""
-    counts = int((~side).sum()), int(side.sum())
-    split = Split(-1, (), (), counts, verdict, test, n_tested=len(side), **fields)
-    if not all(counts):
+    side, within = cut.side, batches.min() < batches.max() and not cut.apart
+    split = Split(
+        parent=-1,
+        left=(),
+        right=(),
+        sizes=(int((~side).sum()), int(side.sum())),
+        verdict="significant" if cut.pvalue <= cutoff else "not significant",
+        test="valley test within batches" if within else "valley test",
+        statistic=-cut.evidence,
+        pvalue=max(cut.pvalue, min(LEAST_PVALUE, cutoff) * (1 - 1e-6)),
+        cutoff=cutoff,
+        n_tested=len(side),
+        details={"view": cut.view, "components": cut.rank, "least_pvalue": LEAST_PVALUE},
+    )
+    if not all(split.sizes):
         return split
-    scores = (scores - np.median(scores)) / max(scores.std(), 1e-300)
+    scores = (cut.scores - np.median(cut.scores)) / max(cut.scores.std(), 1e-300)
     # A few far samples would squeeze all others into one bin; they count in the outermost.
     ends = [np.quantile(scores[each], [0.005, 0.995], method="nearest") for each in (side, ~side)]
     scores = np.clip(scores, np.min(ends), np.max(ends))
-    edges = np.histogram_bin_edges(scores, int(np.clip(2 * np.sqrt(len(scores)), *_BINS)))
+    edges = np.histogram_bin_edges(scores, int(np.clip(2 * len(side) ** 0.5, *_HISTOGRAM_BINS)))
     rows = [np.histogram(scores[each], edges)[0] for each in (~side, side)]
     histogram = np.array([(edges[1:] + edges[:-1]) / 2, *rows])
     return replace(split, separation=separation(scores, side), histogram=histogram)
 
 
-def mirrored(split: Split) -> Split:
-    """Return the record of a boundary with its sides exchanged."""
-    histogram = split.histogram[[0, 2, 1], ::-1] * [[-1], [1], [1]]
-    return replace(split, sizes=split.sizes[::-1], histogram=histogram)
+def united(sides: Sides) -> tuple[np.ndarray, np.ndarray]:
+    """Return the samples of both sides, rising, and which of them lie on the right."""
+    order = np.argsort(both := np.concatenate(sides), kind="stable")
+    return both[order], order >= len(sides[0])
+
+
+def _in_order(sides: Sides) -> Sides:
+    return sides if sides[0][0] < sides[1][0] else (sides[1], sides[0])
+
+
+def _key(sides: Sides) -> tuple[bytes, bytes]:
+    return sides[0].tobytes(), sides[1].tobytes()
+
+
+@dataclass(frozen=True, eq=False)
+class Boundaries:
+    """Tests of boundaries, each on all samples of its two sides and at their share of `alpha`."""
+
+    data: Samples
+    space: Space
+    engine: Engine
+    alpha: float
+    seed: int
+    _known: dict[tuple[bytes, bytes], Cut] = field(default_factory=dict)
+
+    def cutoff(self, n_samples: int) -> float:
+        return self.alpha * n_samples / self.data.matrix.shape[0]
+
+    def _cut(self, space: Space, rows: np.ndarray, samples: np.ndarray, side: np.ndarray) -> Cut:
+        rng, batches = stream(self.seed, len(samples)), self.data.batches[samples]
+        return given_cut(space.views(rows), side, space.steps, batches, rng)
+
+    def prepare(self, pairs: Sequence[Sides], closely: bool = True) -> None:
+        """Test in the views of all samples, and `closely` in the sides' own unless that is plain.
+
+        Those are fitted on equal draws from the two sides, so that a rare one shapes them too.
+        """
+        unsure = []
+        for sides in map(_in_order, pairs):
+            if _key(sides) not in self._known:
+                samples, side = united(sides)
+                self._known[_key(sides)] = cut = self._cut(self.space, samples, samples, side)
+                plain = cut.pvalue <= LEAST_PVALUE * self.cutoff(len(samples))
+                if closely and not plain and min(map(len, sides)) >= MIN_SIZE:
+                    unsure.append(sides)
+        drawn, given = list(map(self._draw, unsure)), (self.data, self.engine, self.seed)
+        for place, excerpt, fitted in map_excerpts(
+            fit_for_tests, drawn, [None] * len(drawn), *given
+        ):
+            key, (samples, side) = _key(unsure[place]), united(unsure[place])
+            space = Space.read(fitted, excerpt, self.data, samples, self.engine)
+            cut = self._cut(space, np.arange(len(samples)), samples, side)
+            # The batches were just lined up, so a gap between them is no evidence.
+            if cut.pvalue <= self._known[key].pvalue and not cut.apart:
+                self._known[key] = cut
+
+    def _draw(self, sides: Sides) -> np.ndarray:
+        rng, most = stream(self.seed), max(N_LOADED // 2, N_LOADED - min(map(len, sides)))
+        return np.sort(np.concatenate([rng.permutation(own)[:most] for own in sides]))
+
+    def cut(self, sides: Sides) -> Cut:
+        self.prepare([sides])
+        cut = self._known[_key(_in_order(sides))]
+        return (
+            cut if _in_order(sides) is sides else replace(cut, scores=-cut.scores, side=~cut.side)
+        )
+
+    def holds(self, sides: Sides) -> bool:
+        return self.cut(sides).pvalue <= self.cutoff(sum(map(len, sides)))
+
+    def record(self, sides: Sides) -> Split:
+        left, right = (self.data.batches[own] for own in sides)
+        split = describe(
+            self.cut(sides), self.cutoff(len(left) + len(right)), np.append(left, right)
+        )
+        if split.verdict == "significant" and are_confounded(left, right):
+            return replace(split, verdict="confounded")
+        return split

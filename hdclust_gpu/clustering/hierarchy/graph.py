@@ -1,4 +1,4 @@
-"""Partitions of neighbour graphs by modularity, and how far several of them agree."""
+"""Neighbour graphs, and their partitions by modularity."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,12 @@ from hdclust_gpu.backend import Backend, stream
 from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.neighbours import count_shared, nearest
 
-#: From half to twice the range that single-cell analyses use, so that none has to be chosen.
-RESOLUTIONS = (0.25, 0.5, 1.0, 2.0)
-_NEIGHBOURS = 8, 15  # scanpy's 15, and fewer where a class of a sixth of the samples has fewer.
+NEIGHBOURS = 15  # As in scanpy.
+_FEWEST_NEIGHBOURS = 8  # Fewer than 15 where a class of a sixth of the samples has fewer.
+#: The graphs are divided at resolutions from the coarsest to twice Leiden's usual one. Without
+#: the noise of many features to blur it, a graph falls apart at lower ones.
+_COARSEST, _COARSEST_OF_FEW_FEATURES, _FINEST, _N_RESOLUTIONS = 0.25, 0.08, 2.0, 4
+_BY_MIXING = 1.5
 
 
 @jit
@@ -89,12 +92,6 @@ class Graph(NamedTuple):
     weights: np.ndarray
 
 
-def indicators(labels: np.ndarray, count: int | None = None) -> sparse.csr_array:
-    """Return samples x labels, with a 1 for each sample's label."""
-    n, count = len(labels), count or int(labels.max()) + 1
-    return sparse.csr_array((np.ones(n), labels, np.arange(n + 1)), shape=(n, count))
-
-
 def communities(graph: Graph, resolution: float, rng: np.random.Generator) -> np.ndarray:
     """Return a partition of high modularity (Blondel et al. 2008), refined on the way back down."""
     degrees = np.add.reduceat(graph.weights[: graph.starts[-1]], graph.starts[:-1])
@@ -114,7 +111,7 @@ def communities(graph: Graph, resolution: float, rng: np.random.Generator) -> np
 def neighbour_graph(backend: Backend, points: np.ndarray) -> Graph:
     """Join each point to its neighbours, by the Jaccard index of their neighbourhoods."""
     n = len(points)
-    found = nearest(backend, points, int(np.clip(n // 6, *_NEIGHBOURS)))
+    found = nearest(backend, points, int(np.clip(n // 6, _FEWEST_NEIGHBOURS, NEIGHBOURS)))
     neighbours, shared = backend.to_host(found), backend.to_host(count_shared(found))
     count = neighbours.shape[1]
     # Among many copies of one sample, two neighbours may share none.
@@ -125,23 +122,16 @@ def neighbour_graph(backend: Backend, points: np.ndarray) -> Graph:
     return Graph(both.indptr.astype(np.int64), both.indices.astype(np.int32), both.data)
 
 
-def partitions(backend: Backend, item: tuple[int, tuple], seed: int) -> np.ndarray:
-    """Return a row of labels for each resolution. `item` is a number and a `Graph`."""
-    graph, rng = Graph(*item[1]), stream(seed, item[0])
-    return np.array([communities(graph, resolution, rng) for resolution in RESOLUTIONS])
+def partitions(backend: Backend, item: tuple[int, tuple], wide: bool, seed: int) -> np.ndarray:
+    """Return a row of labels for each resolution. `item` is a number and a `Graph`.
 
-
-def votes_of(labels: np.ndarray) -> np.ndarray:
-    """Return a row per sample: the product of two is the share of partitions that join them."""
-    ends = np.cumsum(labels.max(axis=1) + 1)
-    votes = np.zeros((labels.shape[1], ends[-1]), np.float32)
-    np.put_along_axis(votes, ends - 1 - labels.T, len(labels) ** -0.5, axis=1)
-    return votes
-
-
-def stability(left: np.ndarray, right: np.ndarray) -> float:
-    """Return how often two groups are kept apart, from their mean votes.
-
-    It is 1 less the share of pairs across them that are joined, as a part of that share within.
+    Modularity cannot see a boundary at a resolution below the share of edges that cross it. So
+    the more of them cross those of the finest partition, the higher the lowest resolution is.
     """
-    return float(1 - left @ right / max(np.sqrt((left @ left) * (right @ right)), 1e-30))
+    graph, rng = Graph(*item[1]), stream(seed, item[0])
+    finest = communities(graph, _FINEST, rng)
+    crossing = finest.repeat(np.diff(graph.starts)) != finest[graph.targets]
+    mixing = np.average(crossing, weights=graph.weights)
+    coarsest = max(_COARSEST if wide else _COARSEST_OF_FEW_FEATURES, _BY_MIXING * mixing)
+    lower = np.geomspace(coarsest, _FINEST, _N_RESOLUTIONS)[:-1]
+    return np.array([*(communities(graph, resolution, rng) for resolution in lower), finest])

@@ -1,13 +1,14 @@
-"""Loading a bounded, standardised part of one group of samples, and going back to the rest."""
+"""Loading a bounded, standardised part of one group of samples."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, Matrix
-from hdclust_gpu.backend.base import array_module
+from hdclust_gpu.backend import Array, Backend, Engine, Matrix, stream
 from hdclust_gpu.backend.kernels.spread import find_ties
-from hdclust_gpu.backend.linalg import feature_moments, times
+from hdclust_gpu.backend.linalg import feature_moments
 from hdclust_gpu.backend.matrix import rescaled
 from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
@@ -22,6 +23,7 @@ N_VARIABLE = 2000
 _MAX_VALUES = 2**25  # Of dense data, whose markers need not stand out by their variance.
 _BYTES_PER_VALUE = 32  # Four float32 copies at the worst moment, in half of the memory.
 _LEAST_SHAPE = 300, 64  # What is loaded whatever the memory limit.
+_QUEUED = 4  # Excerpts for each thread, so that none waits for the largest.
 _TREND_BINS, _TREND_BIN_SIZE = 20, 50
 
 
@@ -29,15 +31,15 @@ _TREND_BINS, _TREND_BIN_SIZE = 20, 50
 class Samples:
     """All samples of a run. `variable` says that variance marks the telling features, as in counts.
 
-    `batches` and `given`, the clusters of an audit, are codes from 0. `embedded` says that the
-    matrix holds coordinates that the user made from the features.
+    `batches` are codes from 0. `embedded` says that the matrix holds coordinates that the user
+    made from the features, and `counts` that it holds the logarithms of scaled counts.
     """
 
     matrix: Matrix
     variable: bool
     batches: np.ndarray
-    given: np.ndarray | None = None
     embedded: bool = False
+    counts: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,8 @@ class Excerpt:
     """Some `samples` and `features` of the matrix, as float32 (x - `centres`) / `units`.
 
     `spreads` are the features' deviations and `trend` the variance that is usual at their means,
-    in a unit of their own. `batches` and `given` are those of the samples.
+    in a unit of their own. `steps` are what one count adds to a low value, or 0. `batches` are
+    those of the samples.
     """
 
     values: Array
@@ -55,9 +58,9 @@ class Excerpt:
     units: np.ndarray
     spreads: np.ndarray
     trend: np.ndarray
+    steps: np.ndarray
     batches: np.ndarray
     n_batches: int
-    given: np.ndarray | None
 
 
 def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -109,6 +112,9 @@ def read_excerpt(
     kept = np.sort(np.argsort(-excess, kind="stable")[:width])
     features = features[kept]
     centres, units = None if matrix.sparse else means[features], deviations[features]
+    steps = np.zeros(len(features))
+    if data.counts:  # Scaling by nearly equal depths breaks the ties, but leaves the gaps.
+        steps = np.log1p(np.exp(-np.maximum(means[features] - units, 0))) / units
     return Excerpt(
         engine.rows(rescaled(matrix.subset(features=features), centres, units)),
         samples,
@@ -117,24 +123,37 @@ def read_excerpt(
         units,
         spreads[kept],
         trend[kept],
+        steps,
         data.batches[samples],
         int(data.batches.max()) + 1,
-        None if data.given is None else data.given[samples],
     )
 
 
-def project(
-    data: Samples, excerpt: Excerpt, samples: np.ndarray, weights: Array, engine: Engine
-) -> np.ndarray:
-    """Return the scores of any `samples` under `weights` from `Group.for_excerpt`."""
-    whole = len(samples) == data.matrix.shape[0]
-    part = data.matrix.subset(None if whole else samples, excerpt.features)
-    weights, width = weights.astype(np.float32), len(excerpt.features)
-    slopes, shifts = weights[:width], engine.backend.to_host(weights[width:])
-    scores = times(rescaled(part, excerpt.centres, excerpt.units), slopes, engine, "Assigning")
-    scores = engine.backend.to_host(scores)
-    scores -= shifts[data.batches[samples]] if len(shifts) > 1 else shifts
-    return scores
+def map_excerpts(
+    task: Callable,
+    groups: Sequence[np.ndarray],
+    extras: Sequence[Any],
+    data: Samples,
+    engine: Engine,
+    seed: int,
+) -> Iterator[tuple[int, Excerpt, Any]]:
+    """Run `task` on the excerpt of each group that varies, and its extra; a few at a time.
+
+    Yields each group's position, its excerpt and the result.
+    """
+    waiting = sorted(range(len(groups)), key=lambda place: len(groups[place]))
+    most = _QUEUED * engine.n_threads if engine.n_threads > 1 or engine.cluster else 1
+    while waiting:
+        items: dict[int, tuple] = {}
+        room = loadable_values()
+        while waiting and len(items) < most and (room > 0 or not items):
+            place = waiting.pop()
+            rng = stream(seed, int(groups[place][0]), len(groups[place]))
+            if excerpt := read_excerpt(data, groups[place], engine, rng):
+                items[place], room = (excerpt, extras[place]), room - excerpt.values.size
+        results = engine.map(task, list(items.values()), label="Searching for clusters")
+        for (place, item), result in zip(items.items(), list(results), strict=True):
+            yield place, item[0], result
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,12 +189,11 @@ class Group:
     tied: np.ndarray
     testable: bool
 
-    def for_excerpt(self, weights: Array, excerpt: Excerpt) -> Array:
+    def for_excerpt(self, weights: np.ndarray, excerpt: Excerpt) -> np.ndarray:
         """Turn rows of `weights` on `values` into a slope per feature and a shift per batch."""
-        xp = array_module(weights)
-        slopes = xp.zeros((len(excerpt.features), len(weights)))
-        slopes[self.columns] = (weights / xp.asarray(self.scales)).T
-        return xp.concatenate([slopes, xp.asarray(self.shifts) @ slopes[self.columns]])
+        slopes = np.zeros((len(excerpt.features), len(weights)))
+        slopes[self.columns] = (weights / self.scales).T
+        return np.concatenate([slopes, self.shifts @ slopes[self.columns]])
 
 
 def standardise(backend: Backend, values: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -216,23 +234,26 @@ def _group(backend: Backend, excerpt: Excerpt, rows: np.ndarray) -> Group:
         scales,
         excerpt.spreads[columns] * scales,
         excerpt.trend[columns],
-        steps[columns] / scales,
+        np.maximum(steps, excerpt.steps)[columns] / scales,
         copies[columns] > len(rows) / 4,
         bool(testable.any()),
     )
 
 
-def make_group(backend: Backend, excerpt: Excerpt) -> Group:
-    """Standardise the features that can tell samples apart, and leave out gross outliers.
+def outlier_bound(squares: np.ndarray) -> float:
+    """Return the squared length beyond which samples, too few for a cluster, would hide all else.
 
-    Those are the samples, too few for a cluster, that are far enough out to hide all else.
+    That is twice as far as the first sample that could belong to a cluster, so a rare group stays.
     """
+    return 2.0**2 * float(np.partition(squares, -MIN_SIZE)[-MIN_SIZE])
+
+
+def make_group(backend: Backend, excerpt: Excerpt) -> Group:
+    """Standardise the features that can tell samples apart, and leave out gross outliers."""
     rows = np.arange(len(excerpt.samples))
     group = _group(backend, excerpt, rows)
     if len(rows) < 3 * MIN_SIZE:
         return group
     squares = squared_lengths(backend, group.values)
-    # Twice as far as the first sample that could belong to a cluster, so that a rare group
-    # stays, and over five deviations, so that the tail of a single feature does.
-    near = squares <= max(2.0**2 * np.sort(squares)[-MIN_SIZE], 5.0**2)
+    near = squares <= max(outlier_bound(squares), 5.0**2)  # Not the tail of a single feature.
     return group if near.all() else _group(backend, excerpt, rows[near])

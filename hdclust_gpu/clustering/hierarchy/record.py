@@ -1,18 +1,36 @@
-"""Cutting the tree at the subclusters or at a given number, and the record of each boundary."""
+"""The answer: the final groups, their tree, and the test of each boundary on its own two sides."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hdclust_gpu.clustering.hierarchy.batches import are_confounded
-from hdclust_gpu.clustering.hierarchy.boundaries import describe, mirrored
-from hdclust_gpu.clustering.hierarchy.divide import Node, labels_of, untested
-from hdclust_gpu.clustering.hierarchy.group import Samples
-from hdclust_gpu.clustering.hierarchy.subclusters import Part, Pieces, merge_order
-from hdclust_gpu.findings import Split, Verdict
+from hdclust_gpu.clustering.hierarchy.assign import codes_of, homes_of, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides, untested
+from hdclust_gpu.clustering.hierarchy.divide import Leaf
+from hdclust_gpu.clustering.hierarchy.parts import Parts
+from hdclust_gpu.clustering.hierarchy.space import Space
+from hdclust_gpu.clustering.hierarchy.support import (
+    chance_of_gradient,
+    chance_to_pass,
+    chances_apart,
+    group_support,
+    sample_support,
+)
+from hdclust_gpu.clustering.hierarchy.survey import Survey
+from hdclust_gpu.clustering.hierarchy.tree import (
+    Branch,
+    Merge,
+    from_the_root,
+    merge_order,
+    nearest_across,
+    sides_of,
+)
+from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.labels import number_by_size
-from hdclust_gpu.significance.tree import Tree, walk_tree
+
+_PLACE = "parent", "left", "left_subclusters"
+_LEVELS = "cluster", "subcluster"
+_OF_BOTH_SIDES = "sizes", "n_tested", "separation", "histogram"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +44,10 @@ class Hierarchy:
     splits : list of Split
         Each boundary, and each cluster that was left whole. Parents come before their children.
     coordinates : ndarray of shape (n_samples, n_components)
+    evidence : dict of str to Evidence
+        Of the levels "cluster" and "subcluster".
+    support : ndarray of shape (n_samples,) or None
+        The chance that a rerun keeps each sample with its cluster. Only a plain run has it.
     sides : list of (tuple, tuple)
         In an audit, the given clusters on the left and the right of each split.
     """
@@ -34,116 +56,144 @@ class Hierarchy:
     subclusters: np.ndarray
     splits: list[Split] = field(repr=False)
     coordinates: np.ndarray = field(repr=False)
-    sides: list[tuple[tuple[int, ...], tuple[int, ...]]] = field(repr=False)
+    evidence: dict[str, Evidence] = field(repr=False)
+    support: np.ndarray | None = field(default=None, repr=False)
+    sides: list[tuple[Branch, Branch]] = field(default_factory=list, repr=False)
 
 
-def _last_merges(
-    pieces: Pieces, children: np.ndarray, count: int
-) -> Iterator[tuple[Node, Part, Part]]:
-    """Yield a node for each merge of the last `count` parts, and the pieces of its sides."""
-    n = len(pieces.sizes)
-    members: list[Part] = [(piece,) for piece in range(n)]
-    nodes: dict[int, Node] = {}
-    for first, second in children.tolist():
-        members.append(members[first] + members[second])
-        if len(members) > 2 * n - count:
-            nodes[len(members) - 1] = node = untested(np.empty(0, np.int64))
-            node.children = [
-                nodes.get(side) or untested(np.flatnonzero(np.isin(pieces.labels, members[side])))
-                for side in (first, second)
-            ]
-            yield node, members[first], members[second]
+def undivided(leaf: Leaf, space: Space) -> Hierarchy:
+    """Return the answer of one cluster without subclusters."""
+    labels, test = np.zeros(len(leaf.samples), np.int64), leaf.test
+    # What could not be tested has no support.
+    support = 1 - chance_to_pass(test.pvalue, test.cutoff) if test.n_tested else np.nan
+    evidence = Evidence(np.array([support]), np.array([-1]), np.array([np.nan]))
+    splits, levels = from_the_root({}, {(0,): test}, labels[:1]), dict.fromkeys(_LEVELS, evidence)
+    return Hierarchy(labels, labels, splits, space.points[-1], levels, labels + (2 + support) / 3)
 
 
-def _within(cluster: Node, verdict: Verdict, pieces: Pieces, left: Part, right: Part) -> Split:
-    """Describe a boundary within a cluster. Its test is that of the whole cluster."""
-    _, scores, side = pieces.axis(left, right)
-    split = describe(scores, side, verdict, "none")
-    return replace(
-        cluster.gaussian or cluster.split,
-        verdict=verdict,
-        separation=split.separation,
-        stability=pieces.stability(left, right),
-        histogram=split.histogram,
-    )
+@dataclass(frozen=True, eq=False)
+class Recorder:
+    """The `clusters` that were found, from these `parts`, and each one's test as a whole."""
 
+    seen: Survey
+    parts: Parts
+    clusters: np.ndarray
+    wholes: list[Leaf]
+    tests: Boundaries
 
-def add_subclusters(clusters: list[Node], pieces: Pieces, parts: np.ndarray) -> None:
-    """Hang below each cluster the tree of its subclusters, which `parts` has for each piece."""
-    children = merge_order(pieces, [parts], [pieces.clusters])
-    for node, left, right in _last_merges(pieces, children, parts.max() + 1):
-        if len(homes := set(pieces.clusters[list(left + right)].tolist())) == 1:
-            cluster = clusters[homes.pop()]  # Its last merge is the one that stays.
-            cluster.split = node.split = _within(cluster, "overlapping", pieces, left, right)
-            cluster.children = node.children
+    def subclusters(self, parts: np.ndarray) -> np.ndarray:
+        """Keep the `parts` of the clusters that may have subclusters."""
+        divisible = np.array([whole.divisible for whole in self.wholes])[self.clusters]
+        return codes_of(np.where(divisible, len(self.wholes) + parts, self.clusters))
 
+    def _shared(self, sides: Sides) -> np.ndarray:
+        return np.intersect1d(self.clusters[sides[0]], self.clusters[sides[1]])
 
-def cut_at(count: int, root: Node, clusters: list[Node], pieces: Pieces, parts: np.ndarray) -> Node:
-    """Return the tree of `count` groups of pieces, with each boundary's verdict.
+    def _boundary(self, merge: Merge, members: list[np.ndarray], labels: np.ndarray) -> Split:
+        """Return the record of a boundary. One that runs through a cluster is never significant."""
+        sides = sides_of(members, merge)
+        split, holds = self.tests.record(sides), self.tests.holds(sides)
+        shared, chances = self._shared(sides), chances_apart(sides, self.tests, self.seen)
+        split = replace(split, stability=chances[len(shared) > 0])
+        if len(shared):
+            whole = self.wholes[shared[0]]
+            if holds or whole.divisible:
+                return replace(split, verdict="overlapping")
+            return split if whole.test.n_tested else replace(whole.test, sizes=split.sizes)
+        left, right = (tuple(np.unique(labels[own]).tolist()) for own in sides)
+        if holds or len(left + right) == 2:
+            return split
+        # Many clusters on a side may blur the valley, so the nearest two get a test of their own.
+        facing = nearest_across(means_of(self.parts.points, labels), left, right)
+        own = self.tests.record(sides := sides_of(members_of(labels), facing))
+        between = {"left_cluster": facing[0][0], "right_cluster": facing[1][0]}
+        return replace(
+            own,
+            test=f"{own.test} of the nearest two clusters",
+            details=own.details | between,
+            stability=chances_apart(sides, self.tests, self.seen)[0],
+            **{name: getattr(split, name) for name in _OF_BOTH_SIDES},
+        )
 
-    Between clusters, that is the least significant of the tests that set them apart.
-    """
-    accepted: list[tuple[Split, set[int], set[int]]] = []
-    for node in (node for node in root.walk() if node.children):
-        one, other = ({clusters.index(leaf) for leaf in side.leaves()} for side in node.children)
-        accepted += [(node.split, one, other), (mirrored(node.split), other, one)]
-    # The pieces of a cluster that is one Gaussian are chance, and the first to be joined.
-    divisible = np.array([cluster.divisible for cluster in clusters])[pieces.clusters]
-    chance = np.where(divisible, np.arange(len(parts)), -1 - pieces.clusters)
-    between = [pieces.clusters] if count == len(clusters) else []
-    children = merge_order(pieces, [chance, parts], between)
+    def _nearest(self, labels: np.ndarray) -> Evidence:
+        """Return each group's nearest one, and the separation between the two."""
+        means, members = means_of(self.parts.points, labels), members_of(labels)
+        if len(means) == 1:
+            return Evidence(np.array([np.nan]), np.array([-1]), np.array([np.nan]))
+        distances = np.array([((means - mean) ** 2).sum(axis=1) for mean in means])
+        nearest = (distances + np.diag(np.full(len(means), np.inf))).argmin(axis=1)
+        pairs = [(own, members[other]) for own, other in zip(members, nearest, strict=True)]
+        self._prepare(pairs)
+        separations = np.array([self.tests.record(pair).separation for pair in pairs])
+        return Evidence(np.full(len(means), np.nan), nearest, separations)
 
-    top = untested(np.arange(len(pieces.labels)))
-    for top, *sides in _last_merges(pieces, children, count):
-        left, right = (set(pieces.clusters[list(side)].tolist()) for side in sides)
-        if left & right:  # Subclusters are joined first, so both sides lie in them or in one.
-            home = min(left & right)
-            own = [
-                tuple(piece for piece in side if pieces.clusters[piece] == home) for side in sides
-            ]
-            one_part = set(parts[list(own[0])]) & set(parts[list(own[1])])
-            verdict: Verdict = clusters[home].split.verdict if one_part else "overlapping"
-            top.split = _within(clusters[home], verdict, pieces, *own)
-        else:
-            tests = (split for split, one, other in accepted if one & left and other & right)
-            top.split = max(tests, key=lambda split: split.pvalue / split.cutoff)
-    return top
+    def _prepare(self, pairs: list[Sides]) -> None:
+        """Test many boundaries at once. Within a cluster, the views of all samples serve."""
+        within = [len(self._shared(sides)) > 0 for sides in pairs]
+        for inside in (False, True):
+            chosen = [sides for sides, each in zip(pairs, within, strict=True) if each == inside]
+            self.tests.prepare(chosen, closely=not inside)
 
+    def record(self, groups: np.ndarray, *, forced: bool = False) -> Hierarchy:
+        """Describe the clusters and their subclusters `groups`, or `forced` groups alone."""
+        labels, groups = number_by_size(groups if forced else self.clusters), number_by_size(groups)
+        members, homes = members_of(groups), homes_of(groups, labels)
+        merges = merge_order(means_of(self.parts.points, groups), np.bincount(groups), [homes])
+        self._prepare([sides_of(members, merge) for merge in merges])
+        boundaries = {merge: self._boundary(merge, members, labels) for merge in merges}
+        wholes: dict[Branch, Split] = {
+            (group,): self.wholes[self.clusters[own[0]]].test
+            for group, own in enumerate(members)
+            if not forced and np.count_nonzero(homes == homes[group]) == 1
+        }
+        evidence = dict(zip(_LEVELS, map(self._nearest, (labels, groups)), strict=True))
+        splits = from_the_root(boundaries, wholes, homes)
+        return Hierarchy(labels, groups, splits, self.tests.space.points[-1], evidence)
 
-def recorded(root: Node, clusters: list[Node], data: Samples, points: np.ndarray) -> Hierarchy:
-    """Number the leaves of a tree, and say in each split what lies on its sides.
+    def with_support(self, found: Hierarchy) -> Hierarchy:
+        """Add each group's and each sample's chance to come back."""
+        given, test = (self.parts, self.tests, self.seen), self.wholes[0].test
+        clusters = group_support(found.labels, 0, *given)
+        if len(clusters) == 1:
+            clusters *= 1 - chance_to_pass(test.pvalue, test.cutoff) * (test.pvalue > test.cutoff)
+        groups, homes = (
+            group_support(found.subclusters, 1, *given),
+            homes_of(found.subclusters, self.clusters),
+        )
+        # A rerun that takes their cluster for one Gaussian has no subclusters in it.
+        gradients = np.array([chance_of_gradient(whole.test) for whole in self.wholes])
+        groups *= np.where(np.bincount(homes) > 1, gradients, 1.0)[homes]
+        evidence = {
+            level: replace(found.evidence[level], support=support)
+            for level, support in zip(_LEVELS, (clusters, groups), strict=True)
+        }
+        support = sample_support(found.labels, clusters, self.parts)
+        return replace(found, evidence=evidence, support=support)
 
-    The leaves are the subclusters of `clusters`; with none given, they are the clusters too.
-    """
-    leaves, whole = root.leaves(), [cluster for cluster in clusters if not cluster.children]
-    inner = whole + [node for node in reversed(root.walk()) if node.children]
-    # To the walk, a cluster that was left whole is a split of it from a leaf without samples.
-    number, first = {leaf: place for place, leaf in enumerate(leaves)}, len(leaves) + len(whole)
-    pairs = [[number[cluster], len(leaves) + place] for place, cluster in enumerate(whole)]
-    number |= {node: first + place for place, node in enumerate(inner)}
-    pairs += [[number[child] for child in node.children] for node in inner[len(whole) :]]
-    sides = []
+    def with_given(self, found: Hierarchy, given: np.ndarray) -> Hierarchy:
+        """Name the given clusters on each side, and say why those of one cluster were merged."""
+        members, splits, sides = members_of(found.subclusters), [], []
+        for split in found.splits:
+            if split.right_subclusters:
+                both = sides_of(members, (split.left_subclusters, split.right_subclusters))
+                left, right = (tuple(np.unique(given[own]).tolist()) for own in both)
+            else:
+                whole = self.wholes[self.clusters[members[split.left_subclusters[0]][0]]]
+                test, (left, right) = self._merged(whole, given)
+                split = replace(test, **{name: getattr(split, name) for name in _PLACE})
+            splits.append(split)
+            sides.append((left, right))
+        return replace(found, splits=splits, sides=sides)
 
-    def test(place: int, members: list[np.ndarray], cutoff: float) -> Split:
-        """Each node was tested at its own cutoff already."""
-        node = inner[place - first]
-        if data.given is not None:
-            left, right = (np.unique(data.given[each]) for each in members)
-            right = right if node.children else np.intersect1d(left, node.right)
-            sides.append((tuple(np.setdiff1d(left, right).tolist()), tuple(right.tolist())))
-        if not node.children:
-            return node.split
-        verdict, batches = node.split.verdict, (data.batches[each] for each in members)
-        verdict = "confounded" if verdict == "significant" and are_confounded(*batches) else verdict
-        return replace(node.split, sizes=(len(members[0]), len(members[1])), verdict=verdict)
-
-    tree = Tree(np.array(pairs, np.int64).reshape(-1, 2), labels_of(leaves))
-    subclusters, reached = walk_tree(tree, 1.0, test, descend=lambda split: True)
-    labels = number_by_size(labels_of(clusters)) if clusters else subclusters
-    homes, splits = np.empty(len(leaves), np.int64), []
-    homes[subclusters] = labels
-    for split in reached.values():
-        left, right = (tuple(np.unique(homes[list(s)]).tolist()) for s in (split.left, split.right))
-        split = replace(split, left_subclusters=split.left, right_subclusters=split.right)
-        splits.append(replace(split, left=left, right=() if left == right else right))
-    return Hierarchy(labels, subclusters, splits, points, sides)
+    def _merged(self, whole: Leaf, given: np.ndarray) -> tuple[Split, Merge]:
+        """Return the test of the widest boundary between given clusters that were merged."""
+        names, codes = np.unique(given[whole.samples], return_inverse=True)
+        if len(names) == 1:
+            return untested(len(codes), "an audit divides no given cluster"), ((int(names[0]),), ())
+        last = merge_order(means_of(self.parts.points[whole.samples], codes), np.bincount(codes))[
+            -1
+        ]
+        split = self.tests.record(sides_of([whole.samples[own] for own in members_of(codes)], last))
+        if whole.divisible or split.verdict != "not significant":
+            split = replace(split, verdict="gradient")
+        return split, (tuple(names[list(last[0])].tolist()), tuple(names[list(last[1])].tolist()))

@@ -7,16 +7,15 @@ from functools import cache
 import numpy as np
 
 from hdclust_gpu.backend import Backend, stream
-from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.group import Group
 from hdclust_gpu.clustering.hierarchy.search import N_CRITERIA, cut_prices, judge, ranks, search
-from hdclust_gpu.clustering.hierarchy.trial import best_merits
+from hdclust_gpu.clustering.hierarchy.trial import best_cut
 from hdclust_gpu.clustering.hierarchy.views import (
-    SAMPLES_PER_COMPONENT,
     View,
     ks_pool,
     ks_views,
+    rank_for,
     view_of,
 )
 from hdclust_gpu.findings import Split, Verdict
@@ -51,20 +50,19 @@ def confirm_valley(
     whole = spanned.shape[1] + pool.shape[1] >= n
     spanned = spanned[:, :1] if whole else np.hstack([spanned, backend.to_host(pool)])
     frame = np.linalg.qr(spanned, mode="complete" if whole else "reduced")[0][:, 1:]
-    bases = [backend.asarray(view.basis @ frame) for view in steady]
+    bases = [view.basis @ frame for view in steady]
     pool = backend.asarray(frame.T, np.float32) @ pool
 
-    def rotated(number: int) -> list[View]:
-        turn = random_frame(n, frame.shape[1], stream(seed, number), backend.xp)
-        views = [replace(v, near_basis=own @ turn) for v, own in zip(steady, bases, strict=True)]
+    def rotated(number: int) -> float:
+        rng = stream(seed, number)
+        turn = random_frame(n, frame.shape[1], rng)
+        views = [replace(view, basis=own @ turn) for view, own in zip(steady, bases, strict=True)]
         values = backend.asarray(turn.T, np.float32) @ pool
-        return views + ks_views(backend, values, np.arange(pool.shape[1]))
+        views += ks_views(backend, values, np.arange(pool.shape[1]))
+        return best_cut(views, np.empty(0), np.zeros(n, np.int64), rng).merit
 
     def simulate(numbers: range) -> np.ndarray:
-        # Each replicate needs a few copies of its bases.
-        step = max(1, backend.batch_values() // (8 * n * sum(map(len, bases))))
-        parts = (numbers[start : start + step] for start in range(0, len(numbers), step))
-        return np.concatenate([best_merits(list(map(rotated, part))) for part in parts])
+        return np.array([rotated(number) for number in numbers])
 
     def pvalue_of(null: np.ndarray) -> float:
         return float(tail_pvalues(np.array([merit]), null)[0])
@@ -92,16 +90,19 @@ def gains_of(basis: np.ndarray, counts: Iterable[int]) -> np.ndarray:
 def against_gaussian(views: list[View], batches: np.ndarray, cutoff: float, seed: int) -> Split:
     """Test whether two Gaussians fit some direction of the `views` better than chance allows.
 
-    Each batch is centred first. Orthonormal components of a Gaussian are a random frame whatever
-    the view and the covariance, so their replicates come from a table.
+    Each batch is centred first, which leaves one of its samples without news. Orthonormal
+    components of a Gaussian are a random frame whatever the view and the covariance, so their
+    replicates come from a table.
     """
-    table = _read_table("rotation")
-    place = np.searchsorted(table["sizes"], len(batches), side="right") - 1
-    some, tests = stream(seed).permutation(len(batches))[: table["sizes"][place]], []
-    rank = min(table["leads"].shape[1], len(some) // SAMPLES_PER_COMPONENT)
+    table, some = _read_table("rotation"), stream(seed).permutation(len(batches))
+    some = np.delete(some, np.unique(batches[some], return_index=True)[1][1:])
+    if (place := np.searchsorted(table["sizes"], len(some), side="right") - 1) < 0:
+        return Split(-1, (), (), (0, 0), "too small", "none")
+    some, tests = some[: table["sizes"][place]], []
+    rank = min(table["leads"].shape[1], rank_for(len(some)))
     for view in views:
-        points, own = to_host(view.points_of(some)), batches[some]
-        basis = view_of(points - means_of(points, own)[own], rank).basis
+        points = view.points
+        basis = view_of(points[some] - means_of(points, batches)[batches[some]], rank).basis
         counts = np.array(ranks(len(basis)))
         means, spreads = (table[name][place, counts - 1] for name in ("means", "spreads"))
         lead = ((gains_of(basis, counts) - means) / spreads).max()

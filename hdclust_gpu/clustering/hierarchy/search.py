@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from hdclust_gpu.backend import Array
-from hdclust_gpu.backend.kernels import jit, kernel_pair
+from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence
 
 #: Ways to choose a cut; see `cut_prices`.
@@ -170,19 +169,6 @@ def search(basis: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return directions, scores
 
 
-@kernel_pair
-def search_bases(prices: Array, bases: list[Array]) -> tuple[Array, Array]:
-    """Return the directions and the scores of `search` in each basis, stacked.
-
-    Directions are padded with zeros to the largest rank.
-    """
-    directions = np.zeros((len(bases), N_CRITERIA, max(map(len, bases))))
-    scores = np.empty((len(bases), N_CRITERIA, bases[0].shape[1]))
-    for place, basis in enumerate(bases):
-        directions[place, :, : len(basis)], scores[place] = search(basis, prices)
-    return directions, scores
-
-
 @jit
 def _judge(ordered: np.ndarray, prices: np.ndarray, found: np.ndarray) -> None:
     n = ordered.shape[1]
@@ -205,8 +191,7 @@ def _judge(ordered: np.ndarray, prices: np.ndarray, found: np.ndarray) -> None:
             found[2, row] = -0.5 * n * math.log(best)
 
 
-@kernel_pair
-def judge(scores: Array, prices: Array) -> Array:
+def judge(scores: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """Cut each row of `scores` at its best place, taking the criteria in turn.
 
     Returns three rows: the evidence of a valley, its place, and the gain in log likelihood

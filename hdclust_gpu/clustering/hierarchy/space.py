@@ -1,75 +1,152 @@
-"""Coordinates of all samples, and the votes of neighbour graphs in them."""
+"""Going back from an excerpt to the matrix: coordinates of samples that were not loaded."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hdclust_gpu.backend import Array, Backend, Engine, stream
+from hdclust_gpu.backend import Backend, Engine
+from hdclust_gpu.backend.linalg import times
+from hdclust_gpu.backend.matrix import rescaled
 from hdclust_gpu.clustering.hierarchy.batches import adjusted
-from hdclust_gpu.clustering.hierarchy.graph import neighbour_graph, partitions, votes_of
 from hdclust_gpu.clustering.hierarchy.group import (
-    N_LOADED,
     Excerpt,
+    Group,
     Samples,
     make_group,
-    project,
-    read_excerpt,
+    outlier_bound,
 )
-from hdclust_gpu.clustering.hierarchy.views import FEW_FEATURES, broad_view, variable_view
+from hdclust_gpu.clustering.hierarchy.views import (
+    SINGLE,
+    View,
+    broad_view,
+    ks_pool,
+    ks_views,
+    rank_for,
+    steady_views,
+    variable_view,
+    view_of,
+)
+from hdclust_gpu.findings import MIN_SIZE
 
-#: Components for the graphs: one for every 8 or 3 samples, within these bounds. Few show
-#: the broad classes, and many the fine ones.
-_FEW, _MANY = (4, 12), (8, 40)
+#: The graphs get a component for every three samples, and at most scanpy's usual number.
+_SAMPLES_PER_COMPONENT, _MOST_COMPONENTS = 3, 40
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A linear map of the matrix's `features`, as (x - `centres`) / `units`.
+
+    `weights` has a row of slopes for each feature, and then a row of shifts for each batch.
+    """
+
+    features: np.ndarray
+    centres: np.ndarray | None
+    units: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, excerpt: Excerpt, weights: np.ndarray) -> "Projection":
+        return cls(excerpt.features, excerpt.centres, excerpt.units, weights)
+
+    @classmethod
+    def stacked(cls, maps: Sequence["Projection"]) -> "Projection":
+        """Return the maps side by side, up to a constant, so that one pass applies them all."""
+        every = np.concatenate([each.features for each in maps])
+        features, first = np.unique(every, return_index=True)
+        units, blocks = np.concatenate([each.units for each in maps])[first], []
+        centres = [each.centres for each in maps if each.centres is not None]
+        for each in maps:
+            places, (own, shifts) = np.searchsorted(features, each.features), each._parted()
+            slopes = np.zeros((len(features), own.shape[1]))
+            slopes[places] = own * (units[places] / each.units)[:, None]
+            blocks.append(np.concatenate([slopes, shifts]))
+        return cls(
+            features, np.concatenate(centres)[first] if centres else None, units, np.hstack(blocks)
+        )
+
+    def _parted(self) -> list[np.ndarray]:
+        return np.split(self.weights.astype(np.float32), [len(self.features)])
+
+    def __call__(self, data: Samples, samples: np.ndarray, engine: Engine) -> np.ndarray:
+        """Return the float32 scores of the rising `samples`."""
+        whole, (slopes, shifts) = len(samples) == data.matrix.shape[0], self._parted()
+        part = data.matrix.subset(None if whole else samples, self.features)
+        scores = times(rescaled(part, self.centres, self.units), slopes, engine, "Assigning")
+        scores = engine.backend.to_host(scores)
+        scores -= shifts[data.batches[samples]] if len(shifts) > 1 else shifts
+        return scores
+
+
+def _without_outliers(points: np.ndarray) -> np.ndarray:
+    """Pull gross outliers in along their directions, in place."""
+    squares = np.einsum("ij,ij->i", points, points, dtype=float)
+    if len(points) >= 2 * MIN_SIZE and (bound := outlier_bound(squares)) > 0:
+        points[squares > bound] *= np.sqrt(bound / squares[squares > bound])[:, None]
+    return points
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """Coordinates of all samples in two views, and the samples that those were fitted on."""
+    """Samples' coordinates in several views, each of which was found without any labels.
 
-    views: list[np.ndarray]
-    fitted: np.ndarray
-    wide: bool
+    `moves` has, for each view, how far one step of each tied feature moves its coordinates.
+    """
+
+    names: list[str]
+    points: list[np.ndarray]
+    moves: list[np.ndarray]
+
+    @classmethod
+    def read(
+        cls, fitted: tuple, excerpt: Excerpt, data: Samples, samples: np.ndarray, engine: Engine
+    ) -> "Space":
+        """Return the coordinates of `samples` in the views that were `fitted` on an excerpt."""
+        names, widths, weights, moves = fitted
+        points, ends = Projection.of(excerpt, weights)(data, samples, engine), widths.cumsum()[:-1]
+        views = list(map(_without_outliers, np.split(points, ends, axis=1)))
+        return cls(names.tolist(), views, np.split(moves, ends))
+
+    @property
+    def steps(self) -> np.ndarray:
+        return np.ones(self.moves[0].shape[1])
+
+    def views(self, samples: np.ndarray) -> list[View]:
+        """Return the leading components of some samples in each view."""
+        found = []
+        for name, points, moves in zip(self.names, self.points, self.moves, strict=True):
+            own = points[samples]
+            if name == SINGLE:
+                own = own.T - own.mean(axis=0, dtype=float)[:, None]
+                found.append(View(name, moves, own, np.ones(len(own))))
+            else:
+                found.append(view_of(own, rank_for(len(samples)), moves, name))
+        return found
 
 
-def fit_weights(backend: Backend, excerpt: Excerpt) -> tuple[Array, int]:
-    """Return the weights of two views, for `project`, and how many belong to the first."""
+def open_group(backend: Backend, excerpt: Excerpt) -> tuple[Group, list[View], list[View]]:
+    """Return the adjusted group of an excerpt, its steady views and those chosen by KS score."""
     group = adjusted(backend, make_group(backend, excerpt), excerpt)
-    rank = int(np.clip(len(group.rows) // 3, *_MANY))
+    return group, steady_views(backend, group), ks_views(backend, group.values, ks_pool(group))
+
+
+def _fitted(views: list[View], group: Group, excerpt: Excerpt) -> tuple[np.ndarray, ...]:
+    """Return what `Space.read` takes. Each view gets a total variance of 1."""
+    scales = (view.sizes / np.linalg.norm(view.sizes) * np.sqrt(len(group.rows)) for view in views)
+    weights = np.concatenate([view.weights for view in views])
+    weights *= np.concatenate(list(scales))[:, None]
+    names, widths = np.array([view.name for view in views]), [len(view.sizes) for view in views]
+    moves = (weights * group.steps)[:, group.steps > 0]
+    return names, np.array(widths), group.for_excerpt(weights, excerpt), moves
+
+
+def fit_for_graphs(backend: Backend, item: tuple[Excerpt, None]) -> tuple[np.ndarray, ...]:
+    group = adjusted(backend, make_group(backend, item[0]), item[0])
+    rank = int(np.clip(len(group.rows) // _SAMPLES_PER_COMPONENT, 1, _MOST_COMPONENTS))
     views = [make(backend, group, rank) for make in (variable_view, broad_view)]
-    # At a total variance of 1.
-    scales = [
-        view.sizes[:, None] * np.sqrt(len(group.rows) / (view.sizes**2).sum()) for view in views
-    ]
-    weights = backend.xp.concatenate([view.near_weights for view in views])
-    weights = group.for_excerpt(backend.asarray(np.concatenate(scales)) * weights, excerpt)
-    return weights, len(views[0].sizes)
+    return _fitted(views, group, item[0])
 
 
-def fit_space(data: Samples, engine: Engine, seed: int) -> Space:
-    everyone = np.arange(data.matrix.shape[0])
-    if (excerpt := read_excerpt(data, everyone, engine, stream(seed))) is None:
-        return Space([np.zeros((len(everyone), 1), np.float32)] * 2, everyone[:N_LOADED], False)
-    weights, first = fit_weights(engine.backend, excerpt)
-    views = np.split(project(data, excerpt, everyone, weights, engine), [first], axis=1)
-    return Space(views, excerpt.samples, len(excerpt.features) > FEW_FEATURES)
-
-
-def unit_rows(points: np.ndarray) -> np.ndarray:
-    return points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-30)
-
-
-def vote(space: Space, engine: Engine, seed: int) -> np.ndarray:
-    """Return the votes of the fitted samples, from graphs in several metrics of each view."""
-    few, metrics = int(np.clip(len(space.fitted) // 8, *_FEW)), []
-    for view in space.views:
-        points = view[space.fitted]
-        evened = points / np.sqrt(np.maximum(points.std(axis=0), 1e-30))
-        # Among many features, a sample's distance from the mean is mostly its depth or purity.
-        metrics += [
-            points,
-            *map(unit_rows if space.wide else np.array, (points[:, :few], evened)),
-        ]
-    graphs = list(enumerate(engine.map(neighbour_graph, metrics, label="Neighbour graphs")))
-    # Each move depends on the one before, so this is the host's work, on all its threads.
-    found = engine.on_host().map(partitions, graphs, seed, label="Communities")
-    return votes_of(np.concatenate(list(found)))
+def fit_for_tests(backend: Backend, item: tuple[Excerpt, None]) -> tuple[np.ndarray, ...]:
+    group, steady, ranked = open_group(backend, item[0])
+    return _fitted(steady + ranked, group, item[0])

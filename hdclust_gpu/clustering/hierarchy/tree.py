@@ -1,151 +1,121 @@
-"""The whole method: for the samples of a run, or for the clusters of another tool."""
+"""The tree of the final groups, the most alike first, and the record of each of its boundaries."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend import Engine, Matrix, as_matrix, resolve_seed, stream
-from hdclust_gpu.backend.linalg import group_moments
-from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
-from hdclust_gpu.clustering.hierarchy import subclusters as finer
-from hdclust_gpu.clustering.hierarchy.assign import return_strays
-from hdclust_gpu.clustering.hierarchy.contact import join_connected
-from hdclust_gpu.clustering.hierarchy.divide import divide, labels_of
-from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
-from hdclust_gpu.clustering.hierarchy.rare import gather_rare
-from hdclust_gpu.clustering.hierarchy.record import Hierarchy, add_subclusters, cut_at, recorded
-from hdclust_gpu.clustering.hierarchy.space import fit_space, vote
-from hdclust_gpu.errors import check_cluster_count, check_number
+from hdclust_gpu.clustering.hierarchy.assign import codes_of, members_of
+from hdclust_gpu.clustering.hierarchy.views import view_of
+from hdclust_gpu.findings import Split
+
+#: Some groups, by their rising numbers.
+Branch = tuple[int, ...]
+Merge = tuple[Branch, Branch]
 
 
-def _samples(
-    matrix: Matrix,
-    engine: Engine,
-    counts: bool,
-    batches: np.ndarray | None,
-    embedding: np.ndarray | None,
-) -> Samples:
-    if embedding is not None:
-        # Turned at random, all coordinates have about the same spread, and standardising them
-        # leaves the distances as they are.
-        turn = np.linalg.qr(stream(0).standard_normal((embedding.shape[1],) * 2))[0]
-        matrix, counts = as_matrix((embedding - embedding.mean(axis=0, dtype=float)) @ turn), False
-    height, width = matrix.shape
-    # Logged counts are known by their zeros. A few hundred samples show those.
-    if not counts and width > N_VARIABLE:
-        some = matrix.subset(np.arange(0, height, 1 + 10 * height // N_LOADED))
-        counts = group_moments(some, None, engine)[2].mean() < some.shape[0] / 2
-    batches = np.zeros(height, np.int64) if batches is None else batches
-    return Samples(matrix, counts, batches, embedded=embedding is not None)
+def sides_of(members: list[np.ndarray], merge: Merge) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rising samples on each side, from the `members` of each group."""
+    left, right = (np.sort(np.concatenate([members[group] for group in side])) for side in merge)
+    return left, right
 
 
-@single_threaded_libraries()
-def _build(
-    data: Samples, engine: Engine, alpha: float, seed: int, count: int | None, finest: bool
-) -> Hierarchy:
-    check_number("alpha", alpha, 0, 1)
-    seeds = [resolve_seed(stream(seed, step)) for step in range(3)]
-    root, space = divide(data, engine, alpha, seeds[0]), fit_space(data, engine, seeds[1])
-    votes = cache(partial(vote, space, engine, seeds[1]))
-    if root.children:
-        labels = labels_of(root.leaves())
-        groups = finer.make_pieces(space, votes(), labels, labels)
-        root = join_connected(root, groups, data, engine, seeds[2])
-    if root.children and data.given is None:
-        labels, fitted = labels_of(root.leaves()), space.fitted
-        labels[fitted] = return_strays(engine.backend, space.views[0][fitted], labels[fitted])
-        labels = gather_rare(data, labels, fitted, engine, seeds[2])
-        for number, leaf in enumerate(root.leaves()):
-            leaf.samples = np.flatnonzero(labels == number)
-    clusters = sorted(root.leaves(), key=lambda leaf: (-len(leaf.samples), leaf.samples[0]))
-    labels, divisible = labels_of(clusters), np.array([each.divisible for each in clusters])
-    if count is None and not (finest and divisible.any()):
-        return recorded(root, clusters, data, space.views[1])
-
-    finest_labels = data.given
-    if finest_labels is None:
-        finest_labels = finer.find_pieces(space, votes(), labels, seed)
-    pieces = finer.make_pieces(space, votes(), finest_labels, labels)
-    parts = finer.find_subclusters(pieces, divisible, data.batches)
-    if count is None:
-        add_subclusters(clusters, pieces, parts)
-        return recorded(root, clusters, data, space.views[1])
-    halves, wholes = finer.halve_until(count, finest_labels, space.views[0])
-    pieces = finer.make_pieces(space, votes(), halves, labels)
-    return recorded(cut_at(count, root, clusters, pieces, parts[wholes]), [], data, space.views[1])
+def nearest_across(means: np.ndarray, left: Branch, right: Branch) -> Merge:
+    """Return the two groups, one of each side, whose `means` lie closest."""
+    distances = ((means[list(left), None] - means[list(right)]) ** 2).sum(axis=2)
+    one, other = divmod(int(distances.argmin()), len(right))
+    return (left[one],), (right[other],)
 
 
-def _run(data: Samples, engine: Engine, *settings: Any) -> Hierarchy:
-    return engine.wherever_it_fits(
-        lambda own: _build(data, own, *settings), "the search for clusters"
-    )
+def merge_order(
+    means: np.ndarray,
+    sizes: np.ndarray,
+    tiers: Sequence[np.ndarray] = (),
+    votes: np.ndarray | None = None,
+) -> list[Merge]:
+    """Join all groups into a tree, those with the nearest `means` first.
 
-
-def find_hierarchy(
-    matrix: Matrix,
-    engine: Engine,
-    *,
-    alpha: float,
-    seed: int,
-    n_clusters: int | None = None,
-    counts: bool = False,
-    batches: np.ndarray | None = None,
-    embedding: np.ndarray | None = None,
-    subclusters: bool = True,
-) -> Hierarchy:
-    """Find clusters, which a valley separates, and the subclusters within them.
-
-    Parameters
-    ----------
-    matrix : Matrix
-        Transformed data, samples x features.
-    engine : Engine
-    alpha : float
-        The chance of splitting any group that has one mode.
-    seed : int
-    n_clusters : int, optional
-        Cut the hierarchy into so many groups, whatever the tests say.
-    counts : bool
-        Whether the values are normalised counts.
-    batches : ndarray of int, optional
-        Codes from 0, which the clusters should not follow.
-    embedding : ndarray of shape (n_samples, n_components), optional
-        Coordinates to work in, instead of the matrix.
-    subclusters : bool
-        Whether to look for them.
+    Each of the `tiers` labels the groups, and all that share a label are joined before the next
+    is begun. Given the sums of the groups' `votes`, the tree is one to cut into a given number of
+    groups. The cost is then Ward's, times the share of partitions that keep the two apart.
     """
-    if n_clusters is not None:
-        check_cluster_count(n_clusters, matrix.shape[0])
-    data = _samples(matrix, engine, counts, batches, embedding)
-    return _run(data, engine, alpha, seed, n_clusters, subclusters)
+    n, sizes, means = len(sizes), sizes.astype(float), means.astype(float)
+    branches: list[Branch] = [(group,) for group in range(n)]
+    alive, merges = np.ones(n, dtype=bool), []
+    products = None if votes is None else votes @ votes.T
+
+    def costs_of(row: int) -> np.ndarray:
+        found = ((means - means[row]) ** 2).sum(axis=1)
+        if products is not None:
+            together = products[row] / (np.sqrt(products.diagonal() * products[row, row]) + 1e-30)
+            found *= (1 + 1e-3 - together) / (1 / sizes + 1 / sizes[row])
+        return np.where(alive & alive[row] & (np.arange(n) != row), found, np.inf)
+
+    costs = np.array([costs_of(row) for row in range(n)])
+    for tier in [*tiers, np.zeros(n)]:
+        barred = np.where(tier[:, None] == tier, 0.0, np.inf)
+        for _ in range(alive.sum() - len(np.unique(tier[alive]))):
+            first, second = divmod(int((costs + barred).argmin()), n)
+            merges.append((branches[first], branches[second]))
+            branches[first] = tuple(sorted(branches[first] + branches[second]))
+            means[first] = np.average(means[[first, second]], 0, sizes[[first, second]])
+            sizes[first], alive[second] = sizes[first] + sizes[second], False
+            if products is not None:
+                products[first] += products[second]
+                products[:, first] += products[:, second]
+            costs[second] = costs[:, second] = np.inf
+            costs[first] = costs[:, first] = costs_of(first)
+    return merges
 
 
-def audit_hierarchy(
-    matrix: Matrix,
-    codes: np.ndarray,
-    engine: Engine,
-    *,
-    alpha: float,
-    seed: int,
-    counts: bool = False,
-    batches: np.ndarray | None = None,
-    embedding: np.ndarray | None = None,
-) -> Hierarchy:
-    """Merge the given clusters, `codes` from 0, until the tests of `find_hierarchy` pass.
+def groups_after(merges: list[Merge], count: int) -> np.ndarray:
+    """Return each leaf's group, once the first `merges` have left only `count`."""
+    labels = np.arange(len(merges) + 1)
+    for left, right in merges[: len(labels) - count]:
+        labels[list(left + right)] = labels[left[0]]
+    return codes_of(labels)
 
-    Samples whose code is -1 take no part, and keep it.
+
+def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Cut the widest group across its first component, until there are `count` groups."""
+    labels, groups = labels.copy(), members_of(labels)
+
+    def width(samples: np.ndarray) -> tuple[float, int]:
+        return float(points[samples].var(axis=0).sum() * len(samples)), len(samples)
+
+    widths = list(map(width, groups)) if len(groups) < count else []
+    while len(groups) < count:
+        samples = groups[widest := widths.index(max(widths))]
+        scores = view_of(points[samples], 1).basis[0]
+        low = np.clip(np.count_nonzero(scores < 0), 1, len(samples) - 1)
+        groups[widest], new = np.split(samples[np.argsort(scores, kind="stable")], [low])
+        labels[new], widths[widest] = len(groups), width(groups[widest])
+        groups.append(new)
+        widths.append(width(new))
+    return labels
+
+
+def from_the_root(
+    boundaries: dict[Merge, Split], wholes: dict[Branch, Split], homes: np.ndarray
+) -> list[Split]:
+    """List the records with parents before their children, and name the groups on their sides.
+
+    The groups are subclusters, and `homes` their clusters. `wholes` are clusters left whole.
     """
-    inside = np.flatnonzero(codes >= 0)
-    data = replace(_samples(matrix, engine, counts, batches, embedding), given=codes)
-    if len(inside) == len(codes):
-        return _run(data, engine, alpha, seed, None, True)
-    data = replace(
-        data, matrix=data.matrix.subset(inside), batches=data.batches[inside], given=codes[inside]
-    )
-    found = _run(data, engine, alpha, seed, None, True)
-    labels = np.full((2, len(codes)), -1)
-    coordinates = np.zeros((len(codes), found.coordinates.shape[1]), np.float32)
-    labels[:, inside], coordinates[inside] = (found.labels, found.subclusters), found.coordinates
-    return replace(found, labels=labels[0], subclusters=labels[1], coordinates=coordinates)
+    below = {tuple(sorted(left + right)): (left, right) for left, right in boundaries}
+    waiting, splits = [(tuple(range(len(homes))), -1)], list[Split]()
+    while waiting:
+        branch, parent = waiting.pop()
+        if branch in below:
+            sides, split = below[branch], boundaries[below[branch]]
+            waiting += [(side, len(splits)) for side in sides[::-1]]
+        elif branch in wholes:
+            sides, split = (branch, ()), wholes[branch]
+        else:
+            continue
+        left, right = (tuple(np.unique(homes[list(side)]).tolist()) for side in sides)
+        split = replace(split, left_subclusters=sides[0], right_subclusters=sides[1])
+        splits.append(
+            replace(split, parent=parent, left=left, right=() if left == right else right)
+        )
+    return splits

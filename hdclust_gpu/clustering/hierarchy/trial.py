@@ -1,187 +1,184 @@
-"""The test of one group: its best direction, and the valley along it."""
+"""The test for a valley: along the best direction of a group, or between two given sides."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdclust_gpu.backend import Array
-from hdclust_gpu.backend.base import array_module, to_host
-from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
-from hdclust_gpu.clustering.hierarchy.boundaries import left_out_scores
 from hdclust_gpu.clustering.hierarchy.search import (
+    MAX_LEVERAGE,
+    MAX_STARTS,
     N_CRITERIA,
     cut_prices,
     judge,
     ranks,
-    search_bases,
+    search,
 )
-from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_pvalue
+from hdclust_gpu.clustering.hierarchy.valley import (
+    MIN_SIZE,
+    ONE_DEVIATION,
+    valley_evidence,
+    valley_pvalue,
+)
 from hdclust_gpu.clustering.hierarchy.views import BY_KS, KS_SIZES, SINGLE, View
 
+#: The smallest p-value that `python -m bench.level tail` vouches for. A valley that passes its
+#: cutoff by this factor is plain: it needs no second look, in other views or on rotations.
+LEAST_PVALUE = 1e-4
 #: Noise of this many steps smooths values on a lattice, even 0 and 1, into one mode.
 _BLUR = 0.55
-_FACTOR = 2.0  # See `search_factor`.
-_N_GIVEN_SIDES = 4  # Divisions of the given clusters that are tried in each set of components.
-_LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given clusters exactly.
-
-#: From bases to the directions in each and the samples' scores, a row for each criterion in turn.
-Proposer = Callable[[list[Array]], tuple[Sequence[Array], Sequence[Array]]]
+#: The evidence that a deep valley has for each sample of its smaller side. Equal Gaussians have
+#: so much from about 4 standard deviations apart.
+DEEP = 0.1
+_LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given sides exactly.
 
 
 def search_factor(view: View, rank: int) -> float:
     """Return the factor on a valley's p-value for a direction among `rank` components of a view.
 
-    On rotations of one Gaussian, such a search passes a bound about rank / 12 times as often as
-    the bound says. These factors share the level among all views and ranks, and leave room for
-    a flat gradient, which every view sees. `python -m bench.level` checks the sum. Each single
-    feature may be flat in its own way, and the KS views, chosen for their shape, share one part.
+    The factors are a calibration, which `python -m bench.level` checks, and not a bound. On one
+    Gaussian, a search passes the valley's bound about rank / 12 times as often as that says;
+    twice the rank leaves room for the other ranks and views, and for a flat gradient. Each single
+    feature may be flat in its own way, and the KS views, chosen for their shape, count as one.
     """
-    count = len(view.sizes) if view.name == SINGLE else rank
-    return _FACTOR * count * (len(KS_SIZES) if view.name.endswith(BY_KS) else 1)
+    if view.name == SINGLE:
+        return 2.0 * len(view.sizes)
+    return 2.0 * rank * (len(KS_SIZES) if view.name.endswith(BY_KS) else 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """The best cut of a group, among the `rank` first components of a `view`; `side` scores high.
+    """A cut of a group, among the `rank` first components of a `view`; `side` scores high.
 
     `merit` is the `evidence` less the log of its factor: what the candidates compete by.
-    `apart` says that no batch has both sides, so that the p-value is that of all samples.
+    `apart` says that the sides share no batch, so that the p-value is that of all samples.
     """
 
-    view: View
+    view: str
     rank: int
     scores: np.ndarray
     side: np.ndarray
     pvalue: float
     evidence: float
     merit: float
-    apart: bool = False
+    apart: bool
+
+    @property
+    def is_deep(self) -> bool:
+        return bool(self.evidence > DEEP * min(self.side.sum(), (~self.side).sum()))
 
 
-def given_sides(view: View, given: np.ndarray) -> np.ndarray:
-    """Return, as rows over the samples, the branches of Ward's tree of the given clusters."""
-    from scipy.cluster.hierarchy import linkage
-
-    codes = np.unique(given, return_inverse=True)[1]
-    branches = list(np.eye(codes.max() + 1, dtype=bool))
-    for first, second in linkage(means_of(view.points, codes), "ward")[:-1, :2].astype(int):
-        branches.append(branches[first] | branches[second])
-    return np.array(branches)[:, codes]
+#: A view, a number of its components, a direction among those, and the samples' scores on it.
+_Candidate = tuple[View, int, np.ndarray, np.ndarray]
 
 
-def supervised(sides: np.ndarray) -> Proposer:
-    """Return a proposer of the discriminants of those `sides` that a basis predicts best."""
-    sizes, indicators = sides.sum(axis=1), sides.astype(float)
+def _blurred(
+    candidates: list[_Candidate], steps: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the scores with noise as wide as the largest step that a tied feature makes in them.
 
-    def propose(bases: list[Array]) -> tuple[list[Array], list[Array]]:
-        xp, found, scores = array_module(bases[0]), [], []
-        for basis in map(to_host, bases):
-            directions = indicators @ basis.T
-            explained = (directions**2).sum(axis=1) / (sizes * (sides.shape[1] - sizes))
-            best = np.argsort(-explained, kind="stable")[:_N_GIVEN_SIDES].repeat(N_CRITERIA)
-            found.append(xp.asarray(directions[best]))
-            scores.append(xp.asarray(left_out_scores(basis, sides[best])))
-        return found, scores
-
-    return propose
-
-
-def _candidates(
-    views: list[View], steps: np.ndarray, propose: Proposer, stride: int
-) -> tuple[list[tuple[View, int]], Array, np.ndarray, Array]:
-    """Return each candidate's view and rank, its scores, its factor and its largest step.
-
-    All bases are proposed on at once, which on a GPU is one launch.
+    The gap between two counts is no valley.
     """
-    xp, origins, scores, factors, largest = array_module(views[0].near_basis), [], [], [], []
-    tried = {view: ranks(len(view.sizes))[::-stride][::-1] for view in views if view.name != SINGLE}
-    bases = [view.near_basis[:rank] for view in tried for rank in tried[view]]
-    proposals = zip(*propose(bases), strict=True)
-    tied, lengths = xp.asarray(np.flatnonzero(steps)), xp.asarray(steps[steps != 0])
-    for view in views:
-        single = view.name == SINGLE
-        moves = view.near_weights[:, tied] * lengths if len(tied) else None
-        for rank in [1] if single else tried[view]:
-            directions, rows = (
-                (None, view.near_basis.repeat(N_CRITERIA, axis=0)) if single else next(proposals)
-            )
-            origins += [(view, rank)] * len(rows)
-            factors += [search_factor(view, rank)] * len(rows)
-            scores.append(rows)
-            if moves is not None and directions is not None:
-                largest.append(xp.abs(directions[:, :rank] @ moves[:rank]).max(axis=1))
-            elif moves is not None:
-                largest.append(xp.abs(moves).max(axis=1).repeat(N_CRITERIA))
-    widest = xp.concatenate(largest) if largest else xp.zeros(len(origins))
-    return origins, xp.concatenate(scores), np.array(factors), widest
+    scores, tied = np.array([each[3] for each in candidates]), np.flatnonzero(steps)
+    if not len(tied):
+        return scores
+    moves = {view: view.weights[:, tied] * steps[tied] for view in {each[0] for each in candidates}}
+    largest = [np.abs(along @ moves[view][: len(along)]).max() for view, _, along, _ in candidates]
+    return scores + np.outer(largest, _BLUR * rng.standard_normal(scores.shape[1]))
 
 
-def _whole_clusters(sides: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Put each given cluster on the side of its majority; tell which rows that hardly changes."""
-    snapped = (means_of(sides.T.astype(float), given) > 0.5).T[:, given]
-    pure = [
-        (each & (sides == snapped)).sum(axis=1) > _LEAST_PURITY * each.sum(axis=1)
-        for each in (snapped, ~snapped)
-    ]
-    return snapped, pure[0] & pure[1]
-
-
-def best_cut(
-    views: list[View],
-    steps: np.ndarray,
+def _choose(
+    candidates: list[_Candidate],
+    blurred: np.ndarray,
+    sides: np.ndarray,
+    evidence: np.ndarray,
     batches: np.ndarray,
-    given: np.ndarray | None,
-    rng: np.random.Generator,
-    stride: int = 1,
 ) -> Cut:
-    """Return the cut with the clearest valley. With `given` clusters, it runs between them.
-
-    A `stride` above 1 skips some numbers of components.
-    """
-    n, xp = len(batches), array_module(views[0].near_basis)
-    prices = xp.asarray(cut_prices(n))
-    propose: Proposer = partial(search_bases, prices)
-    if given is not None:
-        propose = supervised(given_sides(views[0], given))
-    origins, scores, factors, largest = _candidates(views, steps, propose, stride)
-    # The gap between two counts is no valley.
-    blurred = scores + _BLUR * largest[:, None] * xp.asarray(rng.standard_normal(n))
-    evidence, cuts, _ = to_host(judge(blurred, prices))
-    sides, sound = scores > xp.asarray(cuts[:, None]), np.ones(len(cuts), dtype=bool)
-    if given is not None:
-        sides, sound = _whole_clusters(to_host(sides), given)
-    sizes = to_host(sides.sum(axis=1))
-    sound &= np.minimum(sizes, n - sizes) >= MIN_SIZE
-    evidence *= sound
-    merit = np.where(sound, evidence - np.log(factors), -np.inf)
+    """Return the cut with the least p-value; of those that are plain, a deep one if possible."""
+    factors = np.array([search_factor(view, rank) for view, rank, *_ in candidates])
+    fewer = np.minimum(sides.sum(axis=1), (~sides).sum(axis=1))
+    evidence = np.where(fewer >= MIN_SIZE, evidence, 0.0)
+    merit = np.where(fewer >= MIN_SIZE, evidence - np.log(factors), -np.inf)
     pvalues = np.minimum(1.0, factors * valley_pvalue(evidence))
-    place, apart = int(merit.argmax()), False
-    if batches.min() < batches.max() and pvalues[place] < 1:
-        leading = np.argsort(-merit, kind="stable")[: min(16, (pvalues < 1).sum())]
-        within = [
-            pvalue_within(row, row > cut, batches)
-            for row, cut in zip(to_host(blurred[leading]), cuts[leading], strict=True)
-        ]
+    order = np.lexsort((-merit, (evidence <= DEEP * fewer) | (pvalues > LEAST_PVALUE)))
+    place, apart = int(order[0]), False
+    if batches.min() < batches.max():
+        leading = order[: MAX_STARTS if pvalues[place] < 1 else 1]
+        within = [pvalue_within(blurred[row], sides[row], batches) for row in leading]
         apart = bool(np.isnan(within).all())
         if not apart:
             pvalues[leading] = np.clip(factors[leading] * within, pvalues[leading], 1.0)
             place = int(leading[np.nanargmin(pvalues[leading])])
-    (view, rank), (row, side) = origins[place], (to_host(each[place]) for each in (scores, sides))
+    view, rank, _, scores = candidates[place]
     pvalue, strength, lead = (float(each[place]) for each in (pvalues, evidence, merit))
-    return Cut(view, rank, row, side, pvalue, strength, lead, apart)
+    return Cut(view.name, rank, scores, sides[place], pvalue, strength, lead, apart)
 
 
-def best_merits(sets: list[list[View]]) -> np.ndarray:
-    """Search sets of views of values without ties, all at once; return each one's best merit."""
-    owners = {view: number for number, views in enumerate(sets) for view in views}
-    first = sets[0][0].near_basis
-    prices = array_module(first).asarray(cut_prices(first.shape[1]))
-    origins, scores, factors, _ = _candidates(
-        list(owners), np.empty(0), partial(search_bases, prices), 1
+def best_cut(
+    views: list[View], steps: np.ndarray, batches: np.ndarray, rng: np.random.Generator
+) -> Cut:
+    """Return the cut with the clearest valley."""
+    prices, candidates = cut_prices(len(batches)), list[_Candidate]()
+    for view in views:
+        if view.name == SINGLE:
+            rows = zip(np.eye(len(view.basis)), view.basis, strict=True)
+            candidates += [(view, 1, *row) for row in rows for _ in range(N_CRITERIA)]
+            continue
+        for rank in ranks(len(view.basis)):
+            found = zip(*search(view.basis[:rank], prices), strict=True)
+            candidates += [(view, rank, *row) for row in found]
+    blurred = _blurred(candidates, steps, rng)
+    evidence, cuts, _ = judge(blurred, prices)
+    sides = np.array([each[3] for each in candidates]) > cuts[:, None]
+    return _choose(candidates, blurred, sides, evidence, batches)
+
+
+def separation(scores: np.ndarray, side: np.ndarray) -> float:
+    """Return how far the median of `side` lies above the rest's, in robust standard deviations.
+
+    The halves of one Gaussian lie 2.3 apart, and those of a flat stretch 2.9.
+    """
+    high, low = (  # As `numpy.quantile`, which takes ten times as long on a short vector.
+        np.interp(ONE_DEVIATION, np.linspace(0, 1, len(own)), np.sort(own))
+        for own in (scores[side], scores[~side])
     )
-    merits = to_host(judge(scores, prices)[0]) - np.log(factors)
-    starts = np.unique([owners[view] for view, _ in origins], return_index=True)[1]
-    return np.maximum.reduceat(merits, starts)
+    gap, spread = max(high[1] - low[1], 0.0), np.mean([np.ptp(high), np.ptp(low)]) / 2
+    return float(gap / max(spread, 1e-3 * gap, 1e-300))
+
+
+def left_out_scores(basis: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Regress `side` on `basis`; return the slopes, and each sample as the others predict it."""
+    target = side - side.mean()
+    slopes, pull = basis @ target, np.minimum(np.einsum("ij,ij->j", basis, basis), MAX_LEVERAGE)
+    return slopes, (slopes @ basis - pull * target) / (1 - pull)
+
+
+def given_cut(
+    views: list[View],
+    side: np.ndarray,
+    steps: np.ndarray,
+    batches: np.ndarray,
+    rng: np.random.Generator,
+) -> Cut:
+    """Return the discriminant of two sides that has the clearest valley between them."""
+    candidates = list[_Candidate]()
+    for view in views:
+        if view.name == SINGLE:
+            slopes = view.basis @ side
+            along = np.sign(slopes) * (np.arange(len(slopes)) == np.abs(slopes).argmax())
+            candidates.append((view, 1, along, along @ view.basis))
+            continue
+        for rank in ranks(len(view.basis)):
+            candidates.append((view, rank, *left_out_scores(view.basis[:rank], side)))
+    blurred, evidence = _blurred(candidates, steps, rng), np.zeros(len(candidates))
+    if MIN_SIZE <= (n_left := int((~side).sum())) <= len(side) - MIN_SIZE:
+        for place, scores in enumerate(blurred):
+            strength, bottom = valley_evidence(np.sort(scores), n_left)
+            purity = min((scores[side] > bottom).mean(), (scores[~side] <= bottom).mean())
+            evidence[place] = strength if purity > _LEAST_PURITY else 0.0
+    found = _choose(candidates, blurred, np.broadcast_to(side, blurred.shape), evidence, batches)
+    if found.pvalue < 1:
+        return found
+    # With no valley anywhere, show the axis along which the sides differ most.
+    view, rank, _, scores = max(candidates, key=lambda each: separation(each[3], side))
+    return replace(found, view=view.name, rank=rank, scores=scores)

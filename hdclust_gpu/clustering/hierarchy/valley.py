@@ -10,10 +10,9 @@ import math
 import numpy as np
 
 from hdclust_gpu.backend.kernels import jit
+from hdclust_gpu.findings import MIN_SIZE
 
-#: The fewest samples on either side of a split.
-MIN_SIZE = 5
-
+ONE_DEVIATION = 0.16, 0.5, 0.84  # The quantiles of a Gaussian's mean, less and plus a deviation.
 _BINS = 64
 _PRIOR_SAMPLES = 3.0  # Each side's variance leans on the pooled one by this many samples.
 #: Shares of the fitted shape in the alternative; the rest is the shelf, which forgives strays.
@@ -30,8 +29,8 @@ def _quantile(ordered: np.ndarray, share: float) -> float:
 @jit
 def _core_moments(ordered: np.ndarray) -> tuple[float, float, float]:
     """Return the count, mean and sum of squares of the values that are not outliers."""
-    middle = _quantile(ordered, 0.5)
-    reach = 1.75 * (_quantile(ordered, 0.84) - _quantile(ordered, 0.16))
+    middle = _quantile(ordered, ONE_DEVIATION[1])
+    reach = 1.75 * (_quantile(ordered, ONE_DEVIATION[2]) - _quantile(ordered, ONE_DEVIATION[0]))
     count = total = squares = 0.0
     for value in ordered:
         if abs(value - middle) <= reach:

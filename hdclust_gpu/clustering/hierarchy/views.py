@@ -5,12 +5,11 @@ chosen by KS score, the screen of IF-PCA, are not, so a rotation test chooses th
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend
-from hdclust_gpu.backend.base import array_module, to_host
+from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.backend.kernels.ks import ks_scan
 from hdclust_gpu.backend.linalg import leading_axes
 from hdclust_gpu.clustering.hierarchy.group import N_VARIABLE, Group, squared_lengths
@@ -23,7 +22,7 @@ SAMPLES_PER_COMPONENT = 5
 #: Up to here, the components of all features miss nothing.
 FEW_FEATURES = 32
 
-_MAX_RANK = 32  # About what single-cell analyses keep.
+MAX_RANK = 32  # About what single-cell analyses keep.
 KS_SIZES = (8, 32, 128, 512)  # One cut keeps too many features when a handful carry the signal.
 _FEATURES_PER_COMPONENT = 8  # More components would let the search single out one feature.
 _MANY_FEATURES = 256  # Up to here, each feature is also a direction of its own.
@@ -35,26 +34,13 @@ _MODULES, _MODULE_ROUNDS = 8, 4
 class View:
     """Orthonormal rows: `basis` is `weights` @ the group's values, centred.
 
-    Both are held on the backend, and come to the host when they are first asked for there.
     `sizes` are the components' singular values.
     """
 
     name: str
-    near_weights: Array
-    near_basis: Array
+    weights: np.ndarray
+    basis: np.ndarray
     sizes: np.ndarray
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        return to_host(self.near_weights)
-
-    @cached_property
-    def basis(self) -> np.ndarray:
-        return to_host(self.near_basis)
-
-    def points_of(self, samples: np.ndarray) -> Array:
-        """Return those rows of `points`, on the backend."""
-        return self.near_basis.T[samples] * array_module(self.near_basis).asarray(self.sizes)
 
     @property
     def points(self) -> np.ndarray:
@@ -63,28 +49,35 @@ class View:
 
     def within(self, samples: np.ndarray) -> "View":
         """Return the leading components of some samples' coordinates."""
-        rank = max(1, min(_MAX_RANK, len(samples) // SAMPLES_PER_COMPONENT))
-        weights = array_module(self.near_basis).asarray(self.sizes[:, None]) * self.near_weights
-        return view_of(self.points_of(samples), rank, weights, self.name)
+        points, weights = self.basis.T[samples] * self.sizes, self.sizes[:, None] * self.weights
+        return view_of(points, rank_for(len(samples)), weights, self.name)
 
 
-def view_of(points: Array, rank: int, weights: Array | None = None, name: str = "") -> View:
+def rank_for(n_samples: int) -> int:
+    """Return how many components so many samples can bear."""
+    return max(1, min(MAX_RANK, n_samples // SAMPLES_PER_COMPONENT))
+
+
+def view_of(
+    points: np.ndarray, rank: int, weights: np.ndarray | None = None, name: str = ""
+) -> View:
     """Return up to `rank` components of `points`, whose columns have these `weights`."""
-    xp, points = array_module(points), points - points.mean(axis=0, dtype=float)
-    squares, axes = np.linalg.eigh(to_host(points.T @ points))
+    points = points - points.mean(axis=0, dtype=float)
+    squares, axes = np.linalg.eigh(points.T @ points)
     real = max(1, min(rank, np.count_nonzero(squares > 1e-10 * squares[-1])))
     sizes = np.sqrt(np.maximum(squares[::-1][:real], 1e-200))
     # Points that are all alike, as what outliers leave may be, have one component of zeros.
-    turn = xp.asarray((axes[:, ::-1][:, :real] * (squares[-1] > 1e-200) / sizes).T)
+    turn = (axes[:, ::-1][:, :real] * (squares[-1] > 1e-200) / sizes).T
     basis = turn @ points.T
-    signs = xp.where((basis * basis * basis).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
-    return View(
-        name, signs * turn @ weights if weights is not None else signs * turn, signs * basis, sizes
-    )
+    signs = np.where(np.einsum("ij,ij,ij->i", basis, basis, basis) < 0, -1.0, 1.0)[:, None]
+    turn *= signs
+    return View(name, turn if weights is None else turn @ weights, signs * basis, sizes)
 
 
-def _along(backend: Backend, name: str, values: Array, weights: Array) -> View:
-    return view_of(values @ backend.asarray(weights.T, np.float32), len(weights), weights, name)
+def _principal(backend: Backend, name: str, values: Array, rank: int) -> View:
+    axes = leading_axes(backend, values, rank)
+    points = to_host(values @ backend.asarray(axes.T, np.float32))
+    return view_of(points, len(axes), to_host(axes), name)
 
 
 def principal_view(
@@ -100,7 +93,7 @@ def principal_view(
     Many scaled columns are also centred in each sample, which takes out its overall level.
     """
     if columns is None:
-        return _along(backend, name, values, leading_axes(backend, values, rank))
+        return _principal(backend, name, values, rank)
     chosen = backend.xp.take(values, backend.asarray(columns, np.int64), axis=1)
     if scales is not None:
         scales = scales[columns] / scales[columns].max()
@@ -108,11 +101,11 @@ def principal_view(
     levelled = scales is not None and len(columns) > FEW_FEATURES
     if levelled:
         chosen -= chosen.mean(axis=1, keepdims=True)
-    view = _along(backend, name, chosen, leading_axes(backend, chosen, rank))
-    own = view.near_weights - levelled * view.near_weights.mean(axis=1, keepdims=True)
-    weights = backend.xp.zeros((len(own), values.shape[1]))
-    weights[:, columns] = own if scales is None else own * backend.asarray(scales)
-    return replace(view, near_weights=weights)
+    view = _principal(backend, name, chosen, rank)
+    own = view.weights - view.weights.mean(axis=1, keepdims=True) if levelled else view.weights
+    weights = np.zeros((len(own), values.shape[1]))
+    weights[:, columns] = own if scales is None else own * scales
+    return replace(view, weights=weights)
 
 
 def _top(strength: np.ndarray, count: int) -> np.ndarray:
@@ -137,36 +130,36 @@ def _module_view(backend: Backend, group: Group, start: View) -> View:
     """Rebuild each component from the features that follow it clearly, and drop the noise."""
     # A few tied features would leave gaps between their values.
     fewest = FEW_FEATURES if group.tied.mean() > 0.1 else KS_SIZES[0]
-    xp, basis = backend.xp, start.near_basis[:_MODULES]
+    basis = start.basis[:_MODULES]
     for _ in range(_MODULE_ROUNDS):
-        loadings = (backend.asarray(basis, np.float32) @ group.values).astype(float)
-        sizes = xp.abs(loadings)
-        best = xp.partition(sizes, -fewest, axis=1)[:, -fewest:]
+        loadings = to_host(backend.asarray(basis, np.float32) @ group.values).astype(float)
+        sizes = np.abs(loadings)
+        best = np.partition(sizes, -fewest, axis=1)[:, -fewest:]
         # Unrelated features load like standard normals; the bar rises with the best ones.
-        bar = xp.minimum(xp.maximum(2.0, 0.6 * best.mean(axis=1)), best[:, 0])
-        weights = xp.where(sizes >= bar[:, None], loadings, 0.0)
-        scores = group.values @ backend.asarray(weights.T, np.float32)
+        bar = np.minimum(np.maximum(2.0, 0.6 * best.mean(axis=1)), best[:, 0])
+        weights = np.where(sizes >= bar[:, None], loadings, 0.0)
+        scores = to_host(group.values @ backend.asarray(weights.T, np.float32))
         scores = scores - scores.mean(axis=0, dtype=float)
-        frame, triangle = xp.linalg.qr(scores)
-        new = xp.abs(triangle.diagonal()) > 1e-4 * xp.linalg.norm(scores, axis=0)
+        frame, triangle = np.linalg.qr(scores)
+        new = np.abs(triangle.diagonal()) > 1e-4 * np.linalg.norm(scores, axis=0)
         if not new.all():  # Copies of features can make one component repeat the others.
-            weights, (frame, triangle) = weights[new], xp.linalg.qr(scores[:, new])
-        basis = xp.ascontiguousarray(frame.T)
-    weights = xp.linalg.solve(triangle.T, weights)
-    return View("correlated features", weights, basis, 1 / to_host(xp.linalg.norm(weights, axis=1)))
+            weights, (frame, triangle) = weights[new], np.linalg.qr(scores[:, new])
+        basis = np.ascontiguousarray(frame.T)
+    weights = np.linalg.solve(triangle.T, weights)
+    return View("correlated features", weights, basis, 1 / np.linalg.norm(weights, axis=1))
 
 
 def steady_views(backend: Backend, group: Group) -> list[View]:
     """Return the views whose features and weights no rotation of the samples would change."""
     n_samples, n_features = group.values.shape
-    rank = max(1, min(_MAX_RANK, n_samples // SAMPLES_PER_COMPONENT))
+    rank = rank_for(n_samples)
     views = [principal_view(backend, "all features", group.values, rank)]
     if n_features > FEW_FEATURES:
         views += [_module_view(backend, group, views[0]), variable_view(backend, group, rank)]
     if 1 < n_features <= _MANY_FEATURES:
         length = np.full(n_features, np.sqrt(n_samples))
-        basis = backend.asarray(group.values.T) / length[0]
-        views.append(View(SINGLE, backend.xp.eye(n_features) / length[0], basis, length))
+        basis = np.ascontiguousarray(to_host(group.values).T) / length[0]
+        views.append(View(SINGLE, np.eye(n_features) / length[0], basis, length))
     return views
 
 
@@ -182,13 +175,12 @@ def ks_views(backend: Backend, values: Array, pool: np.ndarray) -> list[View]:
         return []
     rows = backend.asarray(values.T[backend.asarray(pool, np.int64)])
     order = to_host(backend.xp.argsort(-ks_scan(rows), kind="stable")[: KS_SIZES[-1]])
-    most = max(1, len(values) // SAMPLES_PER_COMPONENT)
     return [
         principal_view(
             backend,
             f"top {size} {BY_KS}",
             values,
-            min(most, int(np.clip(size // _FEATURES_PER_COMPONENT, 2, _MODULES))),
+            min(rank_for(len(values)), int(np.clip(size // _FEATURES_PER_COMPONENT, 2, _MODULES))),
             pool[np.sort(order[:size])],
         )
         for size in KS_SIZES
@@ -204,17 +196,18 @@ def _depth(backend: Backend, group: Group) -> np.ndarray:
     return np.linalg.qr(np.vander(detected - detected.mean(), 3, increasing=True))[0]
 
 
-def move_together(backend: Backend, group: Group, views: list[View]) -> bool:
+def move_together(backend: Backend, group: Group, views: list[View], n_free: int) -> bool:
     """Tell whether the features follow some component more than independent ones can.
 
     Skewed features alone, or counts of uneven depth, are not Gaussian either, yet hold no parts.
+    `n_free` is the number of samples less those that fixed the shifts between batches.
     """
-    (n_samples, n_features), depth = group.values.shape, backend.asarray(_depth(backend, group))
-    scores = backend.xp.concatenate([view.near_basis[:_MODULES] for view in views])
+    (n_samples, n_features), depth = group.values.shape, _depth(backend, group)
+    scores = np.concatenate([view.basis[:_MODULES] for view in views])
     scores = scores - scores @ depth @ depth.T
     loadings = backend.asarray(scores, np.float32) @ group.values
     # A sample's product with itself says nothing of dependence.
-    own = to_host(scores**2 @ backend.asarray(squared_lengths(backend, group.values)))
-    variances = (squared_lengths(backend, loadings) - own) / n_samples
+    own = scores**2 @ squared_lengths(backend, group.values)
+    variances = (squared_lengths(backend, loadings) - own * n_samples / n_free) / n_samples
     # Independent features reach 1 + 2 sqrt(d / n), by the Marchenko-Pastur law.
-    return bool(variances.max() > 1.1 + 3.0 * np.sqrt(n_features / n_samples))
+    return bool(variances.max() > 1.1 + 3.0 * np.sqrt(n_features / n_free))

@@ -1,0 +1,87 @@
+"""The chance that a rerun on 90% of the samples gives the same answer.
+
+Nothing is rerun. Each decision that made a group had a margin, and the chance that it goes the
+other way follows from that. `python -m bench.reruns` compares these chances with real reruns.
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+from hdclust_gpu.clustering.hierarchy.assign import homes_of, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
+from hdclust_gpu.clustering.hierarchy.parts import Parts
+from hdclust_gpu.clustering.hierarchy.survey import SUBSTANTIAL, TOGETHER, Survey
+from hdclust_gpu.clustering.hierarchy.tree import merge_order, sides_of
+from hdclust_gpu.clustering.hierarchy.trial import DEEP
+from hdclust_gpu.findings import Split
+
+#: Between reruns, evidence varies by this many times its root, and the share of partitions that
+#: join two groups by about half of its bar. Both were fitted on the sets that are not set aside.
+_EVIDENCE_SPREAD, _VOTE_SPREAD = 1.25, TOGETHER / 2
+#: The share of its samples that a group can lose and gain, and still be found with an F1 of 0.8.
+_TOLERATED = 0.2
+
+
+def _chance(margin: float, evidence: float) -> float:
+    return float(ndtr(margin / (_EVIDENCE_SPREAD * np.sqrt(evidence + 1))))
+
+
+def chance_to_pass(pvalue: float, cutoff: float) -> float:
+    """Return the chance that a test passes in a rerun; 0 if there was none."""
+    return _chance(np.log(cutoff / pvalue), -np.log(pvalue)) if pvalue > 0 else 0.0
+
+
+def chance_of_gradient(test: Split) -> float:
+    """Return the chance that a rerun finds a group to be more than one Gaussian."""
+    pvalue = float(test.details.get("gradient_pvalue", np.nan))
+    if np.isnan(pvalue):
+        return float(test.verdict == "gradient")
+    return chance_to_pass(max(pvalue, 1e-300), test.cutoff / 2)
+
+
+def chances_apart(sides: Sides, tests: Boundaries, seen: Survey) -> tuple[float, float]:
+    """Return the chances that a rerun has the sides in two clusters, and in two subclusters.
+
+    Either the graphs or a deep valley must set them apart, and for clusters the test must pass.
+    """
+    cut, cutoff = tests.cut(sides), tests.cutoff(sum(map(len, sides)))
+    passes = _chance(min(cut.merit, -np.log(cut.pvalue)) + np.log(cutoff), cut.evidence)
+    deep = passes * _chance(cut.evidence - DEEP * min(map(len, sides)), cut.evidence)
+    parted = 1 - (1 - deep) * float(ndtr((seen.together(*sides) - TOGETHER) / _VOTE_SPREAD))
+    return passes * parted, parted
+
+
+def group_support(
+    labels: np.ndarray, level: int, parts: Parts, tests: Boundaries, seen: Survey
+) -> np.ndarray:
+    """Return each group's chance to come back. `level` is 0 for clusters and 1 for subclusters.
+
+    It must stay apart from the nearest group that is large enough to swamp it, must not fall into
+    two large parts itself, and must not trade too many samples with its neighbours.
+    """
+    members, sizes, means = members_of(labels), np.bincount(labels), means_of(parts.points, labels)
+    pieces, homes = members_of(parts.pieces), homes_of(parts.pieces, labels)
+    piece_sizes, piece_means = np.bincount(parts.pieces), means_of(parts.points, parts.pieces)
+    votes, mixed = seen.votes_of(parts.pieces), np.bincount(labels, parts.doubts(labels)) / sizes
+    support = (1 - _TOLERATED / np.sqrt(sizes)) / (1 + (mixed / _TOLERATED) ** 3)
+    for group, own in enumerate(members):
+        others = np.flatnonzero((2 * sizes > sizes[group]) & (np.arange(len(sizes)) != group))
+        if len(others):
+            other = others[((means[others] - means[group]) ** 2).sum(axis=1).argmin()]
+            support[group] *= chances_apart((own, members[other]), tests, seen)[level]
+        if len(inside := np.flatnonzero(homes == group)) > 1:
+            last = merge_order(piece_means[inside], piece_sizes[inside], (), votes[inside])[-1]
+            halves = sides_of([pieces[piece] for piece in inside], last)
+            if min(map(len, halves)) > SUBSTANTIAL * len(own):
+                tests.prepare([halves], closely=False)
+                support[group] *= 1 - chances_apart(halves, tests, seen)[level]
+    return support
+
+
+def sample_support(labels: np.ndarray, support: np.ndarray, parts: Parts) -> np.ndarray:
+    """Return each sample's chance to stay with its cluster.
+
+    A cluster that does not come back still keeps about two thirds of its samples together, and
+    so do the samples on its edge. The root allows for a fit that is surer than reruns are.
+    """
+    return (1 - (1 - support[labels]) / 3) * (1 - np.cbrt(parts.doubts(labels)) / 3)
