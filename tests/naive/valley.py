@@ -19,7 +19,7 @@ def best_cut(scores, free_shares, min_size=5):
 
 def _core(side):
     low, middle, high = np.quantile(side, [0.16, 0.5, 0.84])
-    return side[np.abs(side - middle) <= 1.75 * (high - low)]
+    return side[np.abs(side - middle) <= 2 * (high - low)]
 
 
 def window_evidence(ordered, size):
@@ -29,7 +29,7 @@ def window_evidence(ordered, size):
     counts = np.array([len(side) for side in sides])
     squares = counts * np.array([side.var() for side in sides])
     pooled = squares.sum() / (counts.sum() - 2)
-    sds = np.maximum(np.sqrt((squares + 3 * pooled) / (counts + 2)), np.ptp(means) / 80)
+    sds = np.maximum(np.sqrt((squares + 3 * pooled) / (counts + 2)), np.ptp(means) / 64)
     edges = np.linspace(means[0] - 2.5 * sds[0], means[1] + 2.5 * sds[1], 65)
     middles = (edges[1:] + edges[:-1])[:, None] / 2
     fitted = (counts / sds * np.exp(-0.5 * ((middles - means) / sds) ** 2)).sum(axis=1)
@@ -39,7 +39,7 @@ def window_evidence(ordered, size):
     for outwards in (slice(first, None), slice(last, None, -1)):
         shelf = isotonic_regression(fitted[outwards], increasing=False).x
         ratio = fitted[outwards] / shelf
-        tries = [seen[outwards] @ np.log(1 - share + share * ratio) for share in (0.4, 0.75, 0.97)]
+        tries = [seen[outwards] @ np.log(1 - share + share * ratio) for share in (0.5, 0.97)]
         ratios.append(max(0, *tries))
     return min(ratios)
 

@@ -7,12 +7,12 @@ import numpy as np
 from hdclust_gpu.backend import Backend
 from hdclust_gpu.backend.kernels.neighbours import nearest
 from hdclust_gpu.clustering.hierarchy.graph import NEIGHBOURS
-from hdclust_gpu.clustering.hierarchy.group import Excerpt, Group, standardise
+from hdclust_gpu.clustering.hierarchy.group import N_LOADED, Excerpt, Group, standardise
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE, valley_evidence, valley_pvalue
 from hdclust_gpu.clustering.hierarchy.views import principal_view, rank_for
 
 _ROUNDS = 6  # Each takes out about half of what is left.
-_MATCHED = 1500  # Samples that fix the shifts; more only cost time.
+_MATCHED = N_LOADED // 2  # Samples that fix the shifts; more only cost time.
 #: Types that have no match are mutual neighbours too, but farther. A pair counts if its squared
 #: distance is at most this many times that quantile of all pairs.
 _ALIKE = 2.0, 0.1

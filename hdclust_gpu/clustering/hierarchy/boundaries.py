@@ -9,7 +9,13 @@ from hdclust_gpu.backend import Engine, stream
 from hdclust_gpu.clustering.hierarchy.batches import are_confounded
 from hdclust_gpu.clustering.hierarchy.group import N_LOADED, Samples, map_excerpts
 from hdclust_gpu.clustering.hierarchy.space import Space, fit_for_tests
-from hdclust_gpu.clustering.hierarchy.trial import LEAST_PVALUE, Cut, given_cut, separation
+from hdclust_gpu.clustering.hierarchy.trial import (
+    LEAST_PVALUE,
+    Cut,
+    can_be_tested,
+    given_cut,
+    separation,
+)
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
 from hdclust_gpu.findings import Split
 
@@ -99,7 +105,7 @@ class Boundaries:
                 samples, side = united(sides)
                 self._known[_key(sides)] = cut = self._cut(self.space, samples, samples, side)
                 plain = cut.pvalue <= LEAST_PVALUE * self.cutoff(len(samples))
-                if closely and not plain and min(map(len, sides)) >= MIN_SIZE:
+                if closely and not plain and can_be_tested(*map(len, sides)):
                     unsure.append(sides)
         drawn, given = list(map(self._draw, unsure)), (self.data, self.engine, self.seed)
         for place, excerpt, fitted in map_excerpts(

@@ -5,8 +5,9 @@ import numpy as np
 from hdclust_gpu.clustering.hierarchy.assign import codes_of, indicators, means_of, members_of
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, united
 from hdclust_gpu.clustering.hierarchy.graph import NEIGHBOURS
+from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
 from hdclust_gpu.clustering.hierarchy.parts import Parts
-from hdclust_gpu.clustering.hierarchy.survey import SUBSTANTIAL, Survey
+from hdclust_gpu.clustering.hierarchy.survey import Survey
 from hdclust_gpu.clustering.hierarchy.tree import Merge, merge_order, nearest_across, sides_of
 from hdclust_gpu.clustering.hierarchy.trial import separation
 from hdclust_gpu.clustering.hierarchy.views import view_of

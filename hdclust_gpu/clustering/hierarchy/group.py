@@ -14,6 +14,8 @@ from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
 from hdclust_gpu.errors import warn
 
+#: The share of samples, features or edges below which they are a sliver of the whole.
+SUBSTANTIAL = 0.25
 #: Samples that are loaded of a larger group. A type of 0.3% then has enough of them for a test,
 #: and a rarer one is found further down, where its group is smaller.
 N_LOADED = 4000
@@ -24,7 +26,7 @@ _MAX_VALUES = 2**25  # Of dense data, whose markers need not stand out by their 
 _BYTES_PER_VALUE = 32  # Four float32 copies at the worst moment, in half of the memory.
 _LEAST_SHAPE = 300, 64  # What is loaded whatever the memory limit.
 _QUEUED = 4  # Excerpts for each thread, so that none waits for the largest.
-_TREND_BINS, _TREND_BIN_SIZE = 20, 50
+_STRIP = 64  # The fewest samples that are transposed at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class Excerpt:
 
 def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the median variance of the features whose mean is like each feature's."""
-    n_bins = int(np.clip(len(means) // _TREND_BIN_SIZE, 1, _TREND_BINS))
+    n_bins = max(1, int(np.sqrt(len(means)) / 2))
     order = np.argsort(means, kind="stable")
     bins = order[np.linspace(0, len(order) - 1, len(order) - len(order) % n_bins).astype(int)]
     knots = [np.median(each[bins].reshape(n_bins, -1), axis=1) for each in (means, variances)]
@@ -216,7 +218,7 @@ def _group(backend: Backend, excerpt: Excerpt, rows: np.ndarray) -> Group:
     values = backend.asarray(excerpt.values, np.float32)
     values = values if len(rows) == len(values) else values[backend.asarray(rows, np.int64)]
     ordered = backend.xp.empty(values.shape[::-1], np.float32)
-    step = max(64, backend.batch_values() // values.shape[1])  # A strip stays in the cache.
+    step = max(_STRIP, backend.batch_values() // values.shape[1])  # A strip stays in the cache.
     for top in range(0, len(rows), step):
         ordered[:, top : top + step] = values[top : top + step].T
     ordered.sort(axis=1)
@@ -235,7 +237,7 @@ def _group(backend: Backend, excerpt: Excerpt, rows: np.ndarray) -> Group:
         excerpt.spreads[columns] * scales,
         excerpt.trend[columns],
         np.maximum(steps, excerpt.steps)[columns] / scales,
-        copies[columns] > len(rows) / 4,
+        copies[columns] > SUBSTANTIAL * len(rows),
         bool(testable.any()),
     )
 
@@ -252,7 +254,7 @@ def make_group(backend: Backend, excerpt: Excerpt) -> Group:
     """Standardise the features that can tell samples apart, and leave out gross outliers."""
     rows = np.arange(len(excerpt.samples))
     group = _group(backend, excerpt, rows)
-    if len(rows) < 3 * MIN_SIZE:
+    if len(rows) < 2 * MIN_SIZE:
         return group
     squares = squared_lengths(backend, group.values)
     near = squares <= max(outlier_bound(squares), 5.0**2)  # Not the tail of a single feature.

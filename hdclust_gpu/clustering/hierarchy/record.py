@@ -68,7 +68,9 @@ def undivided(leaf: Leaf, space: Space) -> Hierarchy:
     support = 1 - chance_to_pass(test.pvalue, test.cutoff) if test.n_tested else np.nan
     evidence = Evidence(np.array([support]), np.array([-1]), np.array([np.nan]))
     splits, levels = from_the_root({}, {(0,): test}, labels[:1]), dict.fromkeys(_LEVELS, evidence)
-    return Hierarchy(labels, labels, splits, space.points[-1], levels, labels + (2 + support) / 3)
+    return Hierarchy(
+        labels, labels, splits, space.points[-1], levels, sample_support(labels + support, labels)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +169,7 @@ class Recorder:
             level: replace(found.evidence[level], support=support)
             for level, support in zip(_LEVELS, (clusters, groups), strict=True)
         }
-        support = sample_support(found.labels, clusters, self.parts)
+        support = sample_support(clusters[found.labels], self.parts.doubts(found.labels))
         return replace(found, evidence=evidence, support=support)
 
     def with_given(self, found: Hierarchy, given: np.ndarray) -> Hierarchy:

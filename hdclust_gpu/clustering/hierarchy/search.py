@@ -170,7 +170,7 @@ def search(basis: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 @jit
-def _judge(ordered: np.ndarray, prices: np.ndarray, found: np.ndarray) -> None:
+def _judge(ordered: np.ndarray, prices: np.ndarray, found: tuple) -> None:
     n = ordered.shape[1]
     for row in range(len(ordered)):
         values, price = ordered[row], prices[row % len(prices)]
@@ -187,16 +187,16 @@ def _judge(ordered: np.ndarray, prices: np.ndarray, found: np.ndarray) -> None:
                 if cost < best:
                     best, size = cost, count
         if size:
-            found[0, row], found[1, row] = valley_evidence(values, size)
-            found[2, row] = -0.5 * n * math.log(best)
+            found[0][row], found[1][row] = valley_evidence(values, size)
+            found[2][row] = -0.5 * n * math.log(best)
 
 
-def judge(scores: np.ndarray, prices: np.ndarray) -> np.ndarray:
+def judge(scores: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, ...]:
     """Cut each row of `scores` at its best place, taking the criteria in turn.
 
-    Returns three rows: the evidence of a valley, its place, and the gain in log likelihood
+    Returns the evidence of a valley, its place, and the gain in log likelihood
     of two Gaussians over one.
     """
-    found = np.zeros((3, len(scores)))
+    found = np.zeros(len(scores)), np.zeros(len(scores)), np.zeros(len(scores))
     _judge(np.sort(scores, axis=1), prices, found)
     return found

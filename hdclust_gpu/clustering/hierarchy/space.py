@@ -29,9 +29,6 @@ from hdclust_gpu.clustering.hierarchy.views import (
 )
 from hdclust_gpu.findings import MIN_SIZE
 
-#: The graphs get a component for every three samples, and at most scanpy's usual number.
-_SAMPLES_PER_COMPONENT, _MOST_COMPONENTS = 3, 40
-
 
 @dataclass(frozen=True, eq=False)
 class Projection:
@@ -142,8 +139,9 @@ def _fitted(views: list[View], group: Group, excerpt: Excerpt) -> tuple[np.ndarr
 
 def fit_for_graphs(backend: Backend, item: tuple[Excerpt, None]) -> tuple[np.ndarray, ...]:
     group = adjusted(backend, make_group(backend, item[0]), item[0])
-    rank = int(np.clip(len(group.rows) // _SAMPLES_PER_COMPONENT, 1, _MOST_COMPONENTS))
-    views = [make(backend, group, rank) for make in (variable_view, broad_view)]
+    views = [
+        make(backend, group, rank_for(len(group.rows))) for make in (variable_view, broad_view)
+    ]
     return _fitted(views, group, item[0])
 
 

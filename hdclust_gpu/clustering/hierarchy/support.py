@@ -9,8 +9,9 @@ from scipy.special import ndtr
 
 from hdclust_gpu.clustering.hierarchy.assign import homes_of, means_of, members_of
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
+from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
 from hdclust_gpu.clustering.hierarchy.parts import Parts
-from hdclust_gpu.clustering.hierarchy.survey import SUBSTANTIAL, TOGETHER, Survey
+from hdclust_gpu.clustering.hierarchy.survey import TOGETHER, Survey
 from hdclust_gpu.clustering.hierarchy.tree import merge_order, sides_of
 from hdclust_gpu.clustering.hierarchy.trial import DEEP
 from hdclust_gpu.findings import Split
@@ -63,7 +64,7 @@ def group_support(
     pieces, homes = members_of(parts.pieces), homes_of(parts.pieces, labels)
     piece_sizes, piece_means = np.bincount(parts.pieces), means_of(parts.points, parts.pieces)
     votes, mixed = seen.votes_of(parts.pieces), np.bincount(labels, parts.doubts(labels)) / sizes
-    support = (1 - _TOLERATED / np.sqrt(sizes)) / (1 + (mixed / _TOLERATED) ** 3)
+    support = (1 - _TOLERATED / np.sqrt(sizes)) / (1 + (mixed / _TOLERATED) ** 2)
     for group, own in enumerate(members):
         others = np.flatnonzero((2 * sizes > sizes[group]) & (np.arange(len(sizes)) != group))
         if len(others):
@@ -78,10 +79,10 @@ def group_support(
     return support
 
 
-def sample_support(labels: np.ndarray, support: np.ndarray, parts: Parts) -> np.ndarray:
-    """Return each sample's chance to stay with its cluster.
+def sample_support(support: np.ndarray, doubts: np.ndarray) -> np.ndarray:
+    """Return each sample's chance to stay with its cluster, from that cluster's `support`.
 
     A cluster that does not come back still keeps about two thirds of its samples together, and
     so do the samples on its edge. The root allows for a fit that is surer than reruns are.
     """
-    return (1 - (1 - support[labels]) / 3) * (1 - np.cbrt(parts.doubts(labels)) / 3)
+    return (1 - (1 - support) / 3) * (1 - np.cbrt(doubts) / 3)

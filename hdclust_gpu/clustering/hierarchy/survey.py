@@ -13,7 +13,7 @@ from scipy import sparse
 from hdclust_gpu.backend import Engine, stream
 from hdclust_gpu.clustering.hierarchy.assign import codes_of, fit_mixture, means_of, members_of
 from hdclust_gpu.clustering.hierarchy.graph import neighbour_graph, partitions
-from hdclust_gpu.clustering.hierarchy.group import Samples, map_excerpts
+from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL, Samples, map_excerpts
 from hdclust_gpu.clustering.hierarchy.space import Space, fit_for_graphs
 from hdclust_gpu.clustering.hierarchy.views import FEW_FEATURES
 from hdclust_gpu.findings import MIN_SIZE
@@ -23,8 +23,6 @@ N_DRAWN = 12_000
 #: Groups are one community if more than this share of the partitions keep them together. At a
 #: half, reruns disagree more, since a continuum is cut at some resolutions and not at others.
 TOGETHER = 1 / 3
-#: The share of samples or of edges below which an overlap or a contact is a sliver.
-SUBSTANTIAL = 0.25
 _LINKED = 1000  # Samples that are joined into pieces; the others go where they fit.
 
 

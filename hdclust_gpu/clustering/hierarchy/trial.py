@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
+from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
 from hdclust_gpu.clustering.hierarchy.search import (
     MAX_LEVERAGE,
     MAX_STARTS,
@@ -30,7 +31,6 @@ _BLUR = 0.55
 #: The evidence that a deep valley has for each sample of its smaller side. Equal Gaussians have
 #: so much from about 4 standard deviations apart.
 DEEP = 0.1
-_LEAST_PURITY = 0.75  # Half way from chance to a valley that follows the given sides exactly.
 
 
 def search_factor(view: View, rank: int) -> float:
@@ -97,8 +97,7 @@ def _choose(
     """Return the cut with the least p-value; of those that are plain, a deep one if possible."""
     factors = np.array([search_factor(view, rank) for view, rank, *_ in candidates])
     fewer = np.minimum(sides.sum(axis=1), (~sides).sum(axis=1))
-    evidence = np.where(fewer >= MIN_SIZE, evidence, 0.0)
-    merit = np.where(fewer >= MIN_SIZE, evidence - np.log(factors), -np.inf)
+    merit = np.where(fewer > 0, evidence - np.log(factors), -np.inf)
     pvalues = np.minimum(1.0, factors * valley_pvalue(evidence))
     order = np.lexsort((-merit, (evidence <= DEEP * fewer) | (pvalues > LEAST_PVALUE)))
     place, apart = int(order[0]), False
@@ -130,6 +129,7 @@ def best_cut(
     blurred = _blurred(candidates, steps, rng)
     evidence, cuts, _ = judge(blurred, prices)
     sides = np.array([each[3] for each in candidates]) > cuts[:, None]
+    evidence *= np.minimum(sides.sum(axis=1), (~sides).sum(axis=1)) >= MIN_SIZE
     return _choose(candidates, blurred, sides, evidence, batches)
 
 
@@ -153,6 +153,11 @@ def left_out_scores(basis: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np
     return slopes, (slopes @ basis - pull * target) / (1 - pull)
 
 
+def can_be_tested(*sizes: int) -> bool:
+    """The smallest side of a cut may have lost a stray sample since, which its fit ignores too."""
+    return min(sizes) >= MIN_SIZE - 1 and sum(sizes) >= 2 * MIN_SIZE
+
+
 def given_cut(
     views: list[View],
     side: np.ndarray,
@@ -171,11 +176,12 @@ def given_cut(
         for rank in ranks(len(view.basis)):
             candidates.append((view, rank, *left_out_scores(view.basis[:rank], side)))
     blurred, evidence = _blurred(candidates, steps, rng), np.zeros(len(candidates))
-    if MIN_SIZE <= (n_left := int((~side).sum())) <= len(side) - MIN_SIZE:
+    if can_be_tested(n_left := int((~side).sum()), int(side.sum())):
+        n_left = int(np.clip(n_left, MIN_SIZE, len(side) - MIN_SIZE))
         for place, scores in enumerate(blurred):
             strength, bottom = valley_evidence(np.sort(scores), n_left)
             purity = min((scores[side] > bottom).mean(), (scores[~side] <= bottom).mean())
-            evidence[place] = strength if purity > _LEAST_PURITY else 0.0
+            evidence[place] = strength if 1 - purity < SUBSTANTIAL else 0.0
     found = _choose(candidates, blurred, np.broadcast_to(side, blurred.shape), evidence, batches)
     if found.pvalue < 1:
         return found

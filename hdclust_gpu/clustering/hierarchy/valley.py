@@ -16,7 +16,8 @@ ONE_DEVIATION = 0.16, 0.5, 0.84  # The quantiles of a Gaussian's mean, less and 
 _BINS = 64
 _PRIOR_SAMPLES = 3.0  # Each side's variance leans on the pooled one by this many samples.
 #: Shares of the fitted shape in the alternative; the rest is the shelf, which forgives strays.
-_SHARES = (0.4, 0.75, 0.97)
+_SHARES = (0.5, 0.97)
+_NARROWER = 0.65  # Each window is at most this share of the last, in width and in samples.
 
 
 @jit
@@ -30,7 +31,7 @@ def _quantile(ordered: np.ndarray, share: float) -> float:
 def _core_moments(ordered: np.ndarray) -> tuple[float, float, float]:
     """Return the count, mean and sum of squares of the values that are not outliers."""
     middle = _quantile(ordered, ONE_DEVIATION[1])
-    reach = 1.75 * (_quantile(ordered, ONE_DEVIATION[2]) - _quantile(ordered, ONE_DEVIATION[0]))
+    reach = 2.0 * (_quantile(ordered, ONE_DEVIATION[2]) - _quantile(ordered, ONE_DEVIATION[0]))
     count = total = squares = 0.0
     for value in ordered:
         if abs(value - middle) <= reach:
@@ -77,7 +78,7 @@ def _window_evidence(ordered: np.ndarray, size: int) -> tuple[float, float]:
     if not right > left:
         return 0.0, 0.0
     prior = _PRIOR_SAMPLES * (left_squares + right_squares) / (n_left + n_right - 2.0)
-    floor = (right - left) / (1.25 * _BINS)  # The bins could not resolve a narrower peak.
+    floor = (right - left) / _BINS  # The bins could not resolve a narrower peak.
     left_sd = max(math.sqrt((left_squares + prior) / (n_left - 1.0 + _PRIOR_SAMPLES)), floor)
     right_sd = max(math.sqrt((right_squares + prior) / (n_right - 1.0 + _PRIOR_SAMPLES)), floor)
     origin = left - 2.5 * left_sd
@@ -122,15 +123,16 @@ def valley_evidence(ordered: np.ndarray, size: int) -> tuple[float, float]:
     radius = max(cut - ordered[0], ordered[n - 1] - cut)
     best, bottom = _window_evidence(ordered, size)
     start, stop, tried = 0, n, n
-    for _ in range(16):
-        radius *= 0.6
+    least = 1e-4 * radius
+    while radius > least:
+        radius *= _NARROWER
         while start < size and cut - ordered[start] > radius:
             start += 1
         while stop > size and ordered[stop - 1] - cut > radius:
             stop -= 1
         if min(size - start, stop - size) < MIN_SIZE:
             break
-        if stop - start <= 0.7 * tried:
+        if stop - start <= _NARROWER * tried:
             tried = stop - start
             evidence, place = _window_evidence(ordered[start:stop], size - start)
             evidence -= 1.0 + math.log(n / tried)

@@ -12,21 +12,21 @@ from hdclust_gpu.backend import Array, Backend
 from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.backend.kernels.ks import ks_scan
 from hdclust_gpu.backend.linalg import leading_axes
-from hdclust_gpu.clustering.hierarchy.group import N_VARIABLE, Group, squared_lengths
+from hdclust_gpu.clustering.hierarchy.group import N_VARIABLE, SUBSTANTIAL, Group, squared_lengths
 
 #: The name of the view whose rows are single features, and not orthogonal.
 SINGLE = "one feature"
 VARIABLE, BY_KS = "most variable features", "features by KS score"
 #: A discriminant with fewer samples for each component is mostly noise.
 SAMPLES_PER_COMPONENT = 5
-#: Up to here, the components of all features miss nothing.
-FEW_FEATURES = 32
-
 MAX_RANK = 32  # About what single-cell analyses keep.
-KS_SIZES = (8, 32, 128, 512)  # One cut keeps too many features when a handful carry the signal.
+#: Up to here, the components of all features miss nothing.
+FEW_FEATURES = MAX_RANK
 _FEATURES_PER_COMPONENT = 8  # More components would let the search single out one feature.
+#: One cut keeps too many features when a handful carry the signal.
+KS_SIZES = tuple(_FEATURES_PER_COMPONENT * 4**step for step in range(4))
 _MANY_FEATURES = 256  # Up to here, each feature is also a direction of its own.
-_N_MOST_VARIABLE = 500
+_TIED = 0.1  # From this share of tied features on, the data are taken for counts.
 _MODULES, _MODULE_ROUNDS = 8, 4
 
 
@@ -114,7 +114,7 @@ def _top(strength: np.ndarray, count: int) -> np.ndarray:
 
 def variable_view(backend: Backend, group: Group, rank: int) -> View:
     """The features whose variance most exceeds the trend, in their own units."""
-    count = min(_N_MOST_VARIABLE, max(len(group.columns) // 2, 2 * FEW_FEATURES))
+    count = min(int(SUBSTANTIAL * N_VARIABLE), max(len(group.columns) // 2, 2 * FEW_FEATURES))
     columns = _top(group.spreads**2 - group.trend, count)
     return principal_view(backend, VARIABLE, group.values, rank, columns, group.spreads)
 
@@ -129,14 +129,14 @@ def broad_view(backend: Backend, group: Group, rank: int) -> View:
 def _module_view(backend: Backend, group: Group, start: View) -> View:
     """Rebuild each component from the features that follow it clearly, and drop the noise."""
     # A few tied features would leave gaps between their values.
-    fewest = FEW_FEATURES if group.tied.mean() > 0.1 else KS_SIZES[0]
+    fewest = FEW_FEATURES if group.tied.mean() > _TIED else KS_SIZES[0]
     basis = start.basis[:_MODULES]
     for _ in range(_MODULE_ROUNDS):
         loadings = to_host(backend.asarray(basis, np.float32) @ group.values).astype(float)
         sizes = np.abs(loadings)
         best = np.partition(sizes, -fewest, axis=1)[:, -fewest:]
         # Unrelated features load like standard normals; the bar rises with the best ones.
-        bar = np.minimum(np.maximum(2.0, 0.6 * best.mean(axis=1)), best[:, 0])
+        bar = np.minimum(np.maximum(2.0, best.mean(axis=1) / 2), best[:, 0])
         weights = np.where(sizes >= bar[:, None], loadings, 0.0)
         scores = to_host(group.values @ backend.asarray(weights.T, np.float32))
         scores = scores - scores.mean(axis=0, dtype=float)
@@ -190,7 +190,7 @@ def ks_views(backend: Backend, values: Array, pool: np.ndarray) -> list[View]:
 
 def _depth(backend: Backend, group: Group) -> np.ndarray:
     """Return a column per trend that sequencing depth causes: none unless many values tie."""
-    if group.tied.sum() <= max(FEW_FEATURES, 0.1 * len(group.tied)):
+    if group.tied.sum() <= max(FEW_FEATURES, _TIED * len(group.tied)):
         return np.empty((len(group.rows), 0))
     detected = backend.to_host((group.values > group.values.min(axis=0)).mean(axis=1))
     return np.linalg.qr(np.vander(detected - detected.mean(), 3, increasing=True))[0]

@@ -1,0 +1,50 @@
+"""List the numbers that shape the default method's answer: `python -m bench.constants`.
+
+Each distinct number of each named constant or function counts once. Left out are 0, 1, 2 and a
+half, guards against rounding, and what bounds memory or draws a histogram.
+"""
+
+import ast
+from collections.abc import Iterator
+from pathlib import Path
+
+from hdclust_gpu.clustering import hierarchy
+
+_NO_EFFECT = {
+    "_BLOCK",
+    "_STRIP",
+    "_QUEUED",
+    "_BYTES_PER_VALUE",
+    "_LEAST_SHAPE",
+    "_HISTOGRAM_BINS",
+    "describe",
+}
+#: Quantiles and the exponent that define a deviation and keep a p-value above 0.
+_DEFINITIONS = {"ONE_DEVIATION", "valley_pvalue"}
+
+
+def _numbers(node: ast.AST) -> Iterator[float]:
+    if isinstance(node, ast.Constant) and type(node.value) in (int, float):
+        if node.value not in (0.5, 1, 2) and node.value > 1e-3:
+            yield node.value
+    for child in ast.iter_child_nodes(node):
+        yield from _numbers(child)
+
+
+def main() -> None:
+    total = 2  # The least size of a group, in findings.py, and the least p-value, 1e-4.
+    for path in sorted(Path(hierarchy.__file__).parent.glob("*.py")):
+        for node in ast.parse(path.read_text()).body:
+            name = (
+                ast.unparse(node.targets[0])
+                if isinstance(node, ast.Assign)
+                else getattr(node, "name", "")
+            )
+            if (found := sorted(set(_numbers(node)))) and name not in _NO_EFFECT | _DEFINITIONS:
+                print(f"{path.stem}.{name}: {found}")
+                total += len(found)
+    print(f"{total} numbers")
+
+
+if __name__ == "__main__":
+    main()
