@@ -79,6 +79,8 @@ class Method:
     sentence, told : str
         For the methods paragraph, and what follows it if the number of clusters was given. They
         may name options, `{found}` clusters and `{alpha}`.
+    undivided : str
+        Stands for `sentence` where a first split that is not significant ends the method.
     additions : mapping of str to str
         What we added to the paper, each by the option that must be on for it, or the value
         that one must have; "" is always. `published=True` leaves all of it out.
@@ -101,6 +103,7 @@ class Method:
     unclustered: str = "noise"
     sentence: str = ""
     told: str = ""
+    undivided: str = ""
     additions: Mapping[str, str] = field(default_factory=dict)
     references: Mapping[str, str] = field(default_factory=dict)
 
@@ -120,11 +123,14 @@ _SEARCH = (
     "significant valley among principal components of features that were chosen afresh in each "
     "group, also by KS screening (Jin and Wang 2016). The test, which allows for that search, is "
     + _VALLEY
-    + "; large groups were searched on a random subsample. Six neighbour graphs were each divided "
-    "by modularity (Blondel et al. 2008) at four resolutions, and the communities on which they "
-    "agreed were divided further at the deep valleys of the search. These parts were joined until "
-    "each boundary between clusters passed the valley test on its final sides, and stretches of "
-    "one thin path were joined."
+    + "; large groups were searched on a random subsample."
+)
+_UNDIVIDED = _SEARCH + " No split was significant, which left {found}."
+_JOINING = (
+    " Six neighbour graphs were each divided by modularity (Blondel et al. 2008) at four "
+    "resolutions, and the communities on which they agreed were divided further at the deep "
+    "valleys of the search. These parts were joined until each boundary between clusters passed "
+    "the valley test on its final sides, and stretches of one thin path were joined."
 )
 _FINER = (
     " Where a rotation test (Langsrud 2005) told a cluster from one Gaussian, its parts are its "
@@ -152,7 +158,8 @@ METHODS = [
         tests=True,
         adjusts=True,
         automatic=True,
-        sentence=_SEARCH + _FINER + " This gave {found}.",
+        sentence=_SEARCH + _JOINING + _FINER + " This gave {found}.",
+        undivided=_UNDIVIDED,
         told="We chose that number and cut the hierarchy there, whatever the tests said, "
         "so no error rate is claimed for it.",
     ),
@@ -164,7 +171,8 @@ METHODS = [
         tests=True,
         adjusts=True,
         automatic=True,
-        sentence=_SEARCH + " This gave {found}.",
+        sentence=_SEARCH + _JOINING + " This gave {found}.",
+        undivided=_UNDIVIDED,
     ),
     Method(
         "ifpca",

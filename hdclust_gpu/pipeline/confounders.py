@@ -17,6 +17,10 @@ _LEVEL = 0.01  # Shared among the contrasts.
 _MOST_SAMPLES = 50_000  # Associations as strong as those are plain in far fewer.
 _LEAST_PER_GROUP = 50
 _NEARLY_ALL = 0.95
+_MERGED = (
+    "If types coincide with batches, the two cannot be told apart, and adjusting merges such "
+    "types. Run without adjusting to see how the batches differ."
+)
 
 
 def _contrasts(groups: np.ndarray, splits: Sequence[Split]) -> Iterator[tuple[str, tuple, tuple]]:
@@ -89,17 +93,20 @@ def warn_of_confounding(groups: np.ndarray, splits: Sequence[Split], batches: np
             "batch only, or the sides share none, so a real type and a batch effect cannot be told "
             "apart. The split is kept; only batches that share both sides can confirm it."
         )
+    if groups.max() > 0:
+        _warn_of_uniform_batches(groups, batches)
+    elif any(split.n_tested for split in splits):
+        warn(f"No groups were found within the batches. {_MERGED}")
+
+
+def _warn_of_uniform_batches(groups: np.ndarray, batches: np.ndarray) -> None:
     table, inside = np.zeros((batches.max() + 1, groups.max() + 1)), groups >= 0
     np.add.at(table, (batches[inside], groups[inside]), 1)
-    homes = table.argmax(axis=1)
-    uniform = table.max(axis=1) > _NEARLY_ALL * table.sum(axis=1)
-    # A small batch, such as a patient's pair, often lies in one group by chance. That says
-    # something only if all batches do.
-    if not uniform.all():
-        uniform &= table.sum(axis=1) >= 2 * MIN_SIZE
+    sizes, homes = table.sum(axis=1), table.argmax(axis=1)
+    # A small batch, such as a patient's pair, often lies in one group by chance.
+    uniform = (table.max(axis=1) > _NEARLY_ALL * sizes) & (sizes >= 2 * MIN_SIZE)
     if n_merged := np.count_nonzero(uniform & (np.count_nonzero(table, axis=0)[homes] > 1)):
         warn(
             f"In {n_merged:,} of the {len(table):,} batches, all or nearly all samples fall in one "
-            "group. If types coincide with batches, the two cannot be told apart, and adjusting "
-            "merges such types. Run without adjusting to see how the batches differ."
+            f"group. {_MERGED}"
         )

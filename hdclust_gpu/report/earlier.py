@@ -45,7 +45,8 @@ def is_of_earlier_search(findings: Findings) -> bool:
 def as_it_was(method: Method, findings: Findings) -> Method:
     """Return the method with the sentence that is true of the release that made `findings`."""
     if method.name == "rotation" and findings.score != SEPARATION:
-        return replace(method, sentence=_ROTATION_OF_FORMAT_1)
+        return replace(method, sentence=_ROTATION_OF_FORMAT_1, undivided="")
     if is_of_earlier_search(findings):
-        return replace(method, sentence=_SENTENCES.get((method.task, method.name), method.sentence))
+        sentence = _SENTENCES.get((method.task, method.name), method.sentence)
+        return replace(method, sentence=sentence, undivided="")
     return method

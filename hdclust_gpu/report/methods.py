@@ -110,7 +110,7 @@ def _narrowing(findings: Findings) -> str:
 
 
 def _batches(findings: Findings) -> str:
-    if not (n_batches := findings.record["details"].get("n_batches")):
+    if not (n_batches := findings.record["details"].get("n_batches")) or obstacle(findings):
         return ""
     samples = findings.samples
     sizes = samples["adjusted_for" if "adjusted_for" in samples else "batch"].value_counts()
@@ -143,22 +143,24 @@ def _embedding(settings: dict[str, Any]) -> str:
 
 
 def _clustering(findings: Findings, method: Method, settings: dict[str, Any]) -> str:
+    if blocked := obstacle(findings):
+        return f"The samples were left together without a test, since {blocked.reason}."
     options = settings["options"]
     found = count(findings.n_clusters, "cluster") if findings.n_clusters else "no cluster"
     if findings.n_subclusters > findings.n_clusters:
         found += f" and {findings.n_subclusters:,} subclusters"
     words = {name: plain(value, 40) for name, value in options.items()}
     words["clustered_by"] = _CLUSTERERS.get(options.get("clusterer", "pca"), "")
-    sentences = [method.sentence]
+    ended = findings.n_subclusters == 1 and all(
+        split.verdict == "not significant" for split in findings.tests
+    )
+    sentences = [method.undivided if ended and method.undivided else method.sentence]
     if settings.get("n_clusters") is not None:
         sentences.append(method.told)
     if method.task == "run" and not method.tests:
         sentences.append("No significance test was made.")
     known = {**words, "found": found, "alpha": settings["alpha"]}
-    told = " ".join(filter(None, sentences)).format_map(defaultdict(lambda: "its", known))
-    if blocked := obstacle(findings):
-        return f"{told} No test could be made, since {blocked.reason}."
-    return told
+    return " ".join(filter(None, sentences)).format_map(defaultdict(lambda: "its", known))
 
 
 def _support(findings: Findings) -> str:

@@ -19,16 +19,14 @@ def levels_with_evidence(findings: Findings) -> list[Level]:
     return [level for level in levels if level in findings.evidence]
 
 
-def _unsure(groups: Groups, support: np.ndarray) -> str:
-    """Write "2 of the 9 clusters: 7 (support 0.41) and 3 (0.80)", the least sure first."""
-    order = np.argsort(support, kind="stable")[: np.count_nonzero(support < LIKELY)]
+def _named(groups: Groups, support: np.ndarray, chosen: np.ndarray) -> str:
+    """Write "clusters 7 (support 0.41) and 3 (0.80)", the least sure first."""
+    order = chosen[np.argsort(support[chosen], kind="stable")].tolist()
     names = [
         f"{groups.name(group)} ({'' if place else 'support '}{chance(support[group])})"
-        for place, group in enumerate(order.tolist())
+        for place, group in enumerate(order)
     ]
-    if len(names) == 1:
-        return f"{groups.level} {names[0]}"
-    return f"{len(names):,} of the {len(support):,} {groups.level}s: {series(names, _N_NAMED)}"
+    return f"{groups.level}{'s' if names[1:] else ''} {series(names, _N_NAMED)}"
 
 
 def support_line(findings: Findings) -> str:
@@ -36,15 +34,20 @@ def support_line(findings: Findings) -> str:
     if obstacle(findings):
         return ""
     sentences, unsure, sure = [], [], {}
+    named = np.zeros(findings.n_clusters, dtype=bool)
     for level in levels_with_evidence(findings):
-        support = findings.evidence[level].support
+        groups, support = groups_of(findings, level), findings.evidence[level].support
+        # A subcluster that is a whole cluster is not named a second time.
+        repeated = (named & (np.bincount(groups.homes) == 1))[groups.homes]
+        chosen = np.flatnonzero((support < LIKELY) & ~repeated)
         if len(support) == 1:
             if support[0] < LIKELY:
                 sentences.append(
                     f"Another run might divide this cluster (support {chance(support[0])})."
                 )
-        elif (support < LIKELY).any():
-            unsure.append(_unsure(groups_of(findings, level), support))
+        elif len(chosen):
+            unsure.append(_named(groups, support, chosen))
+            named[groups.homes[chosen]] = True
         elif (support >= LIKELY).all():
             sure[f"{level}s"] = support.min()
     if sure:

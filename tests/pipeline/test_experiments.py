@@ -53,6 +53,19 @@ def test_types_that_coincide_with_batches_are_said_to():
     assert not result.features["selected"].any()
 
 
+def test_tumour_and_normal_adjusted_for_patient_are_tested_without_a_caution():
+    rng, patients = np.random.default_rng(0), np.arange(60) // 2
+    values = rng.normal(size=(60, 200)) + 2 * rng.normal(size=(30, 200))[patients]
+    values[:, :30] += 3 * TYPES[:60, None]
+    result = hd.discover(values, adjust_for=patients, random_state=0)
+    assert (adjusted_rand(TYPES[:60], result.labels), result.cautions) == (1, ())
+    assert "for lack of shared batches: clusters 0 and 1" in str(result)
+    assert "Each of the 30 batches was centred" in describe_methods(result)[0]
+
+    too_few = hd.discover(values[:8], adjust_for=patients[:8], random_state=0)
+    assert (str(too_few)[:11], too_few.cautions) == ("Not tested:", ())
+
+
 def test_a_pair_that_lies_in_one_group_draws_no_caution_but_a_large_batch_does():
     groups = np.r_[0, 0, TYPES[2:]]
     with warnings.catch_warnings(action="error"):

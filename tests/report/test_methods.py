@@ -1,6 +1,7 @@
 """The methods paragraph says what was done, and credits a paper only with what is in it."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -70,6 +71,16 @@ def test_methods_cite_just_what_was_used(fields, options, cited):
     assert [reference.split()[0] for reference in references] == cited.split()
     assert "log2(1 + x)" in paragraph
     assert ("0.01" in paragraph) == bool(found.tests)
+
+
+def test_steps_that_a_run_never_reached_are_not_told():
+    assert "neighbour graphs" in describe_methods(made.hierarchy())[0]
+    whole = replace(made.one_cluster(), method="hierarchy")
+    assert "No split was significant" in describe_methods(whole)[0]
+    assert "neighbour graphs" not in describe_methods(whole)[0]
+    untested = replace(made.one_cluster(verdict="not tested"), method="hierarchy")
+    assert "without a test, since the samples hardly differ" in describe_methods(untested)[0]
+    assert "valley" not in describe_methods(untested)[0]
 
 
 def test_each_reference_fits_its_citation():

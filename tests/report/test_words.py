@@ -147,9 +147,9 @@ def test_a_given_count_says_why_a_boundary_was_not_tested():
         ),
         (
             [1, 0.7, 0.29],
-            [0.8, 0.7, 0.95, 0.29],
-            "Another run might not find 2 of the 3 clusters: 2 (support 0.29) and 1 (0.70); or "
-            "3 of the 4 subclusters: s3 (support 0.29), s1 (0.70) and s0 (0.80).",
+            [0.8, 0.7, 0.5, 0.29],
+            "Another run might not find clusters 2 (support 0.29) and 1 (0.70); or "
+            "subclusters s2 (support 0.50) and s0 (0.80).",
         ),
         ([np.nan] * 3, [np.nan] * 4, None),
     ],
