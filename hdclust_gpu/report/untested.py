@@ -53,7 +53,7 @@ def obstacle(findings: Findings) -> Obstacle | None:
     if len(clustered) < least:
         return Obstacle(
             f"{count(len(clustered), 'sample')} are too few to test for groups",
-            f"At least {least:,} are needed. Check that the matrix is the right way round.",
+            f"At least {least:,} samples are needed; check that the matrix is the right way round.",
         )
     if findings.tests and findings.tests[0].verdict == "too small":
         cure = f"A boundary needs {MIN_SIZE} samples on each side."
