@@ -24,9 +24,9 @@ _DEFINITIONS = {"ONE_DEVIATION", "valley_pvalue"}
 
 
 def _numbers(node: ast.AST) -> Iterator[float]:
-    if isinstance(node, ast.Constant) and type(node.value) in (int, float):
-        if node.value not in (0.5, 1, 2) and node.value > 1e-3:
-            yield node.value
+    value = node.value if isinstance(node, ast.Constant) else None
+    if isinstance(value, int | float) and value > 1e-3 and value not in (0.5, 1, 2):
+        yield value
     for child in ast.iter_child_nodes(node):
         yield from _numbers(child)
 

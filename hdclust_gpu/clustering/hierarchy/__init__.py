@@ -9,7 +9,7 @@ In the order of the work:
 - `rotations`: a close call is confirmed, and a group without a valley compared with a Gaussian.
 - `divide`, `assign`, `parts`: groups are split while that test allows, which leaves the parts.
 - `boundaries`, `tree`, `contact`: parts are joined until every boundary of their tree holds.
-- `record`, `support`: the final groups are described. `method` takes these steps in turn.
+- `record`, `support`, `audit`: the final groups are described. `method` takes all steps in turn.
 """
 
 from hdclust_gpu.clustering.hierarchy.method import audit_hierarchy, find_hierarchy

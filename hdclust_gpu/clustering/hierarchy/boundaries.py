@@ -107,10 +107,9 @@ class Boundaries:
                 plain = cut.pvalue <= LEAST_PVALUE * self.cutoff(len(samples))
                 if closely and not plain and can_be_tested(*map(len, sides)):
                     unsure.append(sides)
-        drawn, given = list(map(self._draw, unsure)), (self.data, self.engine, self.seed)
-        for place, excerpt, fitted in map_excerpts(
-            fit_for_tests, drawn, [None] * len(drawn), *given
-        ):
+        drawn = list(map(self._draw, unsure))
+        found = map_excerpts(fit_for_tests, drawn, self.data, self.engine, self.seed)
+        for place, excerpt, fitted in found:
             key, (samples, side) = _key(unsure[place]), united(unsure[place])
             space = Space.read(fitted, excerpt, self.data, samples, self.engine)
             cut = self._cut(space, np.arange(len(samples)), samples, side)
@@ -124,19 +123,18 @@ class Boundaries:
 
     def cut(self, sides: Sides) -> Cut:
         self.prepare([sides])
-        cut = self._known[_key(_in_order(sides))]
-        return (
-            cut if _in_order(sides) is sides else replace(cut, scores=-cut.scores, side=~cut.side)
-        )
+        cut = self._known[_key(ordered := _in_order(sides))]
+        return cut if ordered is sides else replace(cut, scores=-cut.scores, side=~cut.side)
 
     def holds(self, sides: Sides) -> bool:
         return self.cut(sides).pvalue <= self.cutoff(sum(map(len, sides)))
 
     def record(self, sides: Sides) -> Split:
         left, right = (self.data.batches[own] for own in sides)
-        split = describe(
-            self.cut(sides), self.cutoff(len(left) + len(right)), np.append(left, right)
-        )
+        batches = np.append(left, right)
+        split = describe(self.cut(sides), self.cutoff(len(batches)), batches)
+        if not can_be_tested(*split.sizes):
+            return replace(split, verdict="too small", test="none", pvalue=np.nan, cutoff=np.nan)
         if split.verdict == "significant" and are_confounded(left, right):
             return replace(split, verdict="confounded")
         return split

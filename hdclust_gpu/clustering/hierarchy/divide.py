@@ -141,8 +141,8 @@ def _assigned(
     return labels, group.for_excerpt(weights, excerpt), mixture.table
 
 
-def _round(backend: Backend, item: tuple[Excerpt, tuple]) -> tuple[np.ndarray, ...]:
-    excerpt, task = item[0], _Task(*item[1])
+def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
+    excerpt, task = item[0], _Task(*item[1:])
     group, steady, ranked = open_group(backend, excerpt)
     n, batches = len(group.rows), excerpt.batches[group.rows]
     if not group.testable or n < 2 * MIN_SIZE:
@@ -180,7 +180,7 @@ def _rounds(
         (alpha * share, seen.seed + int(own[0]), data.embedded, share == 1, may_split)
         for own, share in ((own, len(own) / n_samples) for own in large)
     ]
-    for place, excerpt, found in map_excerpts(_round, large, tasks, data, seen.engine, seen.seed):
+    for place, excerpt, found in map_excerpts(_round, large, data, seen.engine, seen.seed, tasks):
         yield places[place], excerpt, Round(*found)
 
 

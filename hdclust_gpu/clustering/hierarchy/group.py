@@ -134,12 +134,12 @@ def read_excerpt(
 def map_excerpts(
     task: Callable,
     groups: Sequence[np.ndarray],
-    extras: Sequence[Any],
     data: Samples,
     engine: Engine,
     seed: int,
+    extras: Sequence[tuple] = (),
 ) -> Iterator[tuple[int, Excerpt, Any]]:
-    """Run `task` on the excerpt of each group that varies, and its extra; a few at a time.
+    """Run `task` on the excerpt of each group that varies, and any `extras`; a few at a time.
 
     Yields each group's position, its excerpt and the result.
     """
@@ -152,7 +152,8 @@ def map_excerpts(
             place = waiting.pop()
             rng = stream(seed, int(groups[place][0]), len(groups[place]))
             if excerpt := read_excerpt(data, groups[place], engine, rng):
-                items[place], room = (excerpt, extras[place]), room - excerpt.values.size
+                items[place] = excerpt, *(extras[place] if extras else ())
+                room -= excerpt.values.size
         results = engine.map(task, list(items.values()), label="Searching for clusters")
         for (place, item), result in zip(items.items(), list(results), strict=True):
             yield place, item[0], result

@@ -10,6 +10,7 @@ from hdclust_gpu.backend import Engine, Matrix, as_matrix, stream
 from hdclust_gpu.backend.linalg import group_moments
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
 from hdclust_gpu.clustering.hierarchy.assign import homes_of, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.audit import with_given
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries
 from hdclust_gpu.clustering.hierarchy.contact import join
 from hdclust_gpu.clustering.hierarchy.divide import Leaf, divide, examine
@@ -53,7 +54,7 @@ def _run_with_count(seen: Survey, alpha: float, count: int) -> Hierarchy:
 def _audit(seen: Survey, alpha: float, given: np.ndarray) -> Hierarchy:
     found = _clusters(given_parts(seen, given), [], seen, alpha)
     alike = seen.merged(given, homes_of(given, found.clusters))[given]
-    return found.with_given(found.record(found.subclusters(alike)), given)
+    return with_given(found.record(found.subclusters(alike)), given, found)
 
 
 def _samples(

@@ -128,7 +128,6 @@ def settle(seen: Survey, leaves: list[Leaf], axes: list[Projection]) -> Parts:
 
 def given_parts(seen: Survey, given: np.ndarray) -> Parts:
     """Take the clusters of an audit as parts. The search's views tell which of them are near."""
-    everyone, place = [np.arange(len(given))], (seen.data, seen.engine, seen.seed)
-    found = map_excerpts(fit_for_tests, everyone, [None], *place)
+    found = map_excerpts(fit_for_tests, [np.arange(len(given))], seen.data, seen.engine, seen.seed)
     axes = [Projection.of(excerpt, weights) for _, excerpt, (_, _, weights, _) in found]
     return _parts(seen, given, given, axes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hdclust_gpu.clustering.hierarchy.assign import codes_of, homes_of, means_of, members_of
-from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides, untested
+from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
 from hdclust_gpu.clustering.hierarchy.divide import Leaf
 from hdclust_gpu.clustering.hierarchy.parts import Parts
 from hdclust_gpu.clustering.hierarchy.space import Space
@@ -28,7 +28,6 @@ from hdclust_gpu.clustering.hierarchy.tree import (
 from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.labels import number_by_size
 
-_PLACE = "parent", "left", "left_subclusters"
 _LEVELS = "cluster", "subcluster"
 _OF_BOTH_SIDES = "sizes", "n_tested", "separation", "histogram"
 
@@ -68,9 +67,8 @@ def undivided(leaf: Leaf, space: Space) -> Hierarchy:
     support = 1 - chance_to_pass(test.pvalue, test.cutoff) if test.n_tested else np.nan
     evidence = Evidence(np.array([support]), np.array([-1]), np.array([np.nan]))
     splits, levels = from_the_root({}, {(0,): test}, labels[:1]), dict.fromkeys(_LEVELS, evidence)
-    return Hierarchy(
-        labels, labels, splits, space.points[-1], levels, sample_support(labels + support, labels)
-    )
+    samples = sample_support(np.full(len(labels), support), np.zeros(len(labels)))
+    return Hierarchy(labels, labels, splits, space.points[-1], levels, samples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,12 +154,10 @@ class Recorder:
         """Add each group's and each sample's chance to come back."""
         given, test = (self.parts, self.tests, self.seen), self.wholes[0].test
         clusters = group_support(found.labels, 0, *given)
-        if len(clusters) == 1:
-            clusters *= 1 - chance_to_pass(test.pvalue, test.cutoff) * (test.pvalue > test.cutoff)
-        groups, homes = (
-            group_support(found.subclusters, 1, *given),
-            homes_of(found.subclusters, self.clusters),
-        )
+        if len(clusters) == 1 and test.pvalue > test.cutoff:
+            clusters *= 1 - chance_to_pass(test.pvalue, test.cutoff)
+        groups = group_support(found.subclusters, 1, *given)
+        homes = homes_of(found.subclusters, self.clusters)
         # A rerun that takes their cluster for one Gaussian has no subclusters in it.
         gradients = np.array([chance_of_gradient(whole.test) for whole in self.wholes])
         groups *= np.where(np.bincount(homes) > 1, gradients, 1.0)[homes]
@@ -171,31 +167,3 @@ class Recorder:
         }
         support = sample_support(clusters[found.labels], self.parts.doubts(found.labels))
         return replace(found, evidence=evidence, support=support)
-
-    def with_given(self, found: Hierarchy, given: np.ndarray) -> Hierarchy:
-        """Name the given clusters on each side, and say why those of one cluster were merged."""
-        members, splits, sides = members_of(found.subclusters), [], []
-        for split in found.splits:
-            if split.right_subclusters:
-                both = sides_of(members, (split.left_subclusters, split.right_subclusters))
-                left, right = (tuple(np.unique(given[own]).tolist()) for own in both)
-            else:
-                whole = self.wholes[self.clusters[members[split.left_subclusters[0]][0]]]
-                test, (left, right) = self._merged(whole, given)
-                split = replace(test, **{name: getattr(split, name) for name in _PLACE})
-            splits.append(split)
-            sides.append((left, right))
-        return replace(found, splits=splits, sides=sides)
-
-    def _merged(self, whole: Leaf, given: np.ndarray) -> tuple[Split, Merge]:
-        """Return the test of the widest boundary between given clusters that were merged."""
-        names, codes = np.unique(given[whole.samples], return_inverse=True)
-        if len(names) == 1:
-            return untested(len(codes), "an audit divides no given cluster"), ((int(names[0]),), ())
-        last = merge_order(means_of(self.parts.points[whole.samples], codes), np.bincount(codes))[
-            -1
-        ]
-        split = self.tests.record(sides_of([whole.samples[own] for own in members_of(codes)], last))
-        if whole.divisible or split.verdict != "not significant":
-            split = replace(split, verdict="gradient")
-        return split, (tuple(names[list(last[0])].tolist()), tuple(names[list(last[1])].tolist()))

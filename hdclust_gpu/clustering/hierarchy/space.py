@@ -137,7 +137,7 @@ def _fitted(views: list[View], group: Group, excerpt: Excerpt) -> tuple[np.ndarr
     return names, np.array(widths), group.for_excerpt(weights, excerpt), moves
 
 
-def fit_for_graphs(backend: Backend, item: tuple[Excerpt, None]) -> tuple[np.ndarray, ...]:
+def fit_for_graphs(backend: Backend, item: tuple[Excerpt]) -> tuple[np.ndarray, ...]:
     group = adjusted(backend, make_group(backend, item[0]), item[0])
     views = [
         make(backend, group, rank_for(len(group.rows))) for make in (variable_view, broad_view)
@@ -145,6 +145,6 @@ def fit_for_graphs(backend: Backend, item: tuple[Excerpt, None]) -> tuple[np.nda
     return _fitted(views, group, item[0])
 
 
-def fit_for_tests(backend: Backend, item: tuple[Excerpt, None]) -> tuple[np.ndarray, ...]:
+def fit_for_tests(backend: Backend, item: tuple[Excerpt]) -> tuple[np.ndarray, ...]:
     group, steady, ranked = open_group(backend, item[0])
     return _fitted(steady + ranked, group, item[0])

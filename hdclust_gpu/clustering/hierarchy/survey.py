@@ -156,7 +156,7 @@ class Survey:
 def survey(data: Samples, engine: Engine, seed: int) -> Survey:
     everyone = np.arange(data.matrix.shape[0])
     space = Space(["none"], [np.zeros((len(everyone), 1), np.float32)], [np.empty((1, 0))])
-    for _, excerpt, fitted in map_excerpts(fit_for_graphs, [everyone], [None], data, engine, seed):
+    for _, excerpt, fitted in map_excerpts(fit_for_graphs, [everyone], data, engine, seed):
         space = Space.read(fitted, excerpt, data, everyone, engine)
     drawn = np.sort(stream(seed).permutation(everyone)[:N_DRAWN])
     return Survey(data, space, drawn, engine, seed)

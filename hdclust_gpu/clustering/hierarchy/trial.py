@@ -1,6 +1,7 @@
 """The test for a valley: along the best direction of a group, or between two given sides."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,8 +69,13 @@ class Cut:
         return bool(self.evidence > DEEP * min(self.side.sum(), (~self.side).sum()))
 
 
-#: A view, a number of its components, a direction among those, and the samples' scores on it.
-_Candidate = tuple[View, int, np.ndarray, np.ndarray]
+class _Candidate(NamedTuple):
+    """A `direction` among the `rank` first components of a `view`, and the `scores` along it."""
+
+    view: View
+    rank: int
+    direction: np.ndarray
+    scores: np.ndarray
 
 
 def _blurred(
@@ -79,10 +85,12 @@ def _blurred(
 
     The gap between two counts is no valley.
     """
-    scores, tied = np.array([each[3] for each in candidates]), np.flatnonzero(steps)
+    scores, tied = np.array([each.scores for each in candidates]), np.flatnonzero(steps)
     if not len(tied):
         return scores
-    moves = {view: view.weights[:, tied] * steps[tied] for view in {each[0] for each in candidates}}
+    moves = {
+        view: view.weights[:, tied] * steps[tied] for view in {each.view for each in candidates}
+    }
     largest = [np.abs(along @ moves[view][: len(along)]).max() for view, _, along, _ in candidates]
     return scores + np.outer(largest, _BLUR * rng.standard_normal(scores.shape[1]))
 
@@ -121,14 +129,14 @@ def best_cut(
     for view in views:
         if view.name == SINGLE:
             rows = zip(np.eye(len(view.basis)), view.basis, strict=True)
-            candidates += [(view, 1, *row) for row in rows for _ in range(N_CRITERIA)]
+            candidates += [_Candidate(view, 1, *row) for row in rows for _ in range(N_CRITERIA)]
             continue
         for rank in ranks(len(view.basis)):
             found = zip(*search(view.basis[:rank], prices), strict=True)
-            candidates += [(view, rank, *row) for row in found]
+            candidates += [_Candidate(view, rank, *row) for row in found]
     blurred = _blurred(candidates, steps, rng)
     evidence, cuts, _ = judge(blurred, prices)
-    sides = np.array([each[3] for each in candidates]) > cuts[:, None]
+    sides = np.array([each.scores for each in candidates]) > cuts[:, None]
     evidence *= np.minimum(sides.sum(axis=1), (~sides).sum(axis=1)) >= MIN_SIZE
     return _choose(candidates, blurred, sides, evidence, batches)
 
@@ -171,10 +179,10 @@ def given_cut(
         if view.name == SINGLE:
             slopes = view.basis @ side
             along = np.sign(slopes) * (np.arange(len(slopes)) == np.abs(slopes).argmax())
-            candidates.append((view, 1, along, along @ view.basis))
+            candidates.append(_Candidate(view, 1, along, along @ view.basis))
             continue
         for rank in ranks(len(view.basis)):
-            candidates.append((view, rank, *left_out_scores(view.basis[:rank], side)))
+            candidates.append(_Candidate(view, rank, *left_out_scores(view.basis[:rank], side)))
     blurred, evidence = _blurred(candidates, steps, rng), np.zeros(len(candidates))
     if can_be_tested(n_left := int((~side).sum()), int(side.sum())):
         n_left = int(np.clip(n_left, MIN_SIZE, len(side) - MIN_SIZE))
@@ -186,5 +194,5 @@ def given_cut(
     if found.pvalue < 1:
         return found
     # With no valley anywhere, show the axis along which the sides differ most.
-    view, rank, _, scores = max(candidates, key=lambda each: separation(each[3], side))
+    view, rank, _, scores = max(candidates, key=lambda each: separation(each.scores, side))
     return replace(found, view=view.name, rank=rank, scores=scores)
