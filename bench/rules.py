@@ -23,6 +23,7 @@ RULES = {
     "A valley within a community must be deep": ("trial", "DEEP", 0.0),
     "A close call blocks no subclusters": ("divide", "CLOSE_CALL", np.inf),
     "Stretches of a path are joined": ("contact", "_THIN", np.inf),
+    "Near parts without a valley are joined": ("record", "_NEAR", 0.0),
     "Noisy graphs get higher resolutions": ("graph", "_BY_MIXING", 0.0),
     "Graphs of few features get lower ones": ("graph", "_COARSEST_OF_FEW_FEATURES", 0.25),
     "Misplaced samples are gathered": ("parts", "_PLAINLY", np.inf),

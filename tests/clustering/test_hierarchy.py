@@ -109,6 +109,12 @@ def test_a_distant_third_type_erases_no_close_ones():
         assert adjusted_rand_score(classes, find(X, seed).labels) > 0.97
 
 
+def test_a_large_skewed_cloud_beside_a_far_group_has_no_subclusters():
+    X = make_noise("skewed factors", 2000, 3, random_state=0)
+    X[:300] += 30
+    assert adjusted_rand_score(np.arange(2000) < 300, find(X).subclusters) == 1
+
+
 def test_the_tree_joins_like_with_like():
     X, classes = make_planted((60, 50, 40, 30), 200, 10, 3.0, random_state=0)
     X[classes % 2 == 1, 100:] += 2

@@ -18,8 +18,8 @@ from hdclust_gpu.findings import MIN_SIZE
 _THIN = 6.0
 #: The edges across a cut of a path, over those across the middle of a stretch: 0.2 to 1.
 _FLOWING = 0.15
-#: The separation of a flat stretch that is cut at its thinnest is 3.3, give or take 0.3.
-_CONNECTED = 4.1
+#: The separation of a flat stretch that is cut at its thinnest is 3.5, give or take 0.3.
+_CONNECTED = 4.4
 
 
 def _local_separation(points: np.ndarray, side: np.ndarray, crossing: np.ndarray) -> float:
@@ -41,7 +41,7 @@ def _local_separation(points: np.ndarray, side: np.ndarray, crossing: np.ndarray
     return separation(np.append(-scores[0], scores[1]), on_right)
 
 
-def _on_one_path(seen: Survey, rows: np.ndarray, side: np.ndarray) -> bool:
+def _on_one_path(seen: Survey, parts: Parts, rows: np.ndarray, side: np.ndarray) -> bool:
     """Tell whether two sets of drawn samples are stretches of a thin path, with no gap between.
 
     A bent path has a valley along a straight axis, but none where its stretches touch.
@@ -59,18 +59,20 @@ def _on_one_path(seen: Survey, rows: np.ndarray, side: np.ndarray) -> bool:
         upper = along > np.median(along[own])
         middles.append((own & upper) @ (edges @ (own & ~upper)))
     crossing = np.where(side, edges @ ~side, edges @ side)
-    flows = crossing[side].sum() > _FLOWING * min(middles)
-    return bool(flows and _local_separation(points, side, edges @ crossing) < _CONNECTED)
+    if crossing[side].sum() <= _FLOWING * min(middles):
+        return False
+    points = parts.points[seen.drawn[rows]].astype(float)  # The search's axes may show a gap.
+    return _local_separation(points, side, edges @ crossing) < _CONNECTED
 
 
-def _paths(seen: Survey, labels: np.ndarray) -> np.ndarray:
+def _paths(seen: Survey, parts: Parts, labels: np.ndarray) -> np.ndarray:
     """Return a sample of each side, for each pair of groups that touch and lie on one path."""
     own = codes_of(labels[seen.drawn])
     voters, weights = members_of(own), (indicators(own).T @ seen.edges @ indicators(own)).toarray()
     np.fill_diagonal(weights, 0.0)
     heavy = weights > SUBSTANTIAL * weights.max(axis=1, keepdims=True)
     pairs = ((voters[one], voters[other]) for one, other in np.argwhere(np.triu(heavy | heavy.T)))
-    links = [(pair[0][0], pair[1][0]) for pair in pairs if _on_one_path(seen, *united(pair))]
+    links = [(pair[0][0], pair[1][0]) for pair in pairs if _on_one_path(seen, parts, *united(pair))]
     return seen.drawn[np.array(links, np.int64).reshape(-1, 2)]
 
 
@@ -99,7 +101,10 @@ def join(seen: Survey, parts: Parts, tests: Boundaries) -> np.ndarray:
     """
     labels, links = parts.labels, np.empty((0, 2), np.int64)
     while True:
-        means, links = means_of(parts.points, labels), np.vstack([links, _paths(seen, labels)])
+        means, links = (
+            means_of(parts.points, labels),
+            np.vstack([links, _paths(seen, parts, labels)]),
+        )
         merges = merge_order(means, np.bincount(labels))
         if (pair := _weak_pair(merges, labels, means, links, tests)) is None:
             return labels

@@ -22,6 +22,7 @@ from hdclust_gpu.clustering.hierarchy.divide import Leaf
 from hdclust_gpu.clustering.hierarchy.group import map_excerpts
 from hdclust_gpu.clustering.hierarchy.space import Projection, fit_for_tests
 from hdclust_gpu.clustering.hierarchy.survey import N_DRAWN, Survey
+from hdclust_gpu.clustering.hierarchy.tree import squared_distances
 from hdclust_gpu.clustering.hierarchy.views import MAX_RANK
 from hdclust_gpu.findings import MIN_SIZE
 from hdclust_gpu.labels import draw_from_groups
@@ -100,10 +101,9 @@ def _across_batches(seen: Survey, groups: list[np.ndarray], labels: np.ndarray) 
 
     A batch may shift each type in its own way, and no test within batches could tell.
     """
-    means = means_of(seen.space.points[0], labels)
-    squares = np.array([((means - mean) ** 2).sum(axis=1) for mean in means])
+    squares = squared_distances(means_of(seen.space.points[0], labels))
     apart = share_none(shares_of([seen.data.batches[own] for own in groups]))
-    seen_within = np.where(apart | np.eye(len(means), dtype=bool), np.inf, squares).min(axis=1)
+    seen_within = np.where(apart | np.isnan(squares), np.inf, squares).min(axis=1)
     near = apart & (2 * squares < np.minimum.outer(seen_within, seen_within))
     return connected_components(near)[1].astype(np.int64)[labels]
 

@@ -24,10 +24,14 @@ from hdclust_gpu.clustering.hierarchy.tree import (
     merge_order,
     nearest_across,
     sides_of,
+    squared_distances,
 )
 from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.labels import number_by_size
 
+#: Parts that are closer than this share of the usual distance to other clusters are states of
+#: one kind, such as phases of the cell cycle.
+_NEAR = 0.5
 _LEVELS = "cluster", "subcluster"
 _OF_BOTH_SIDES = "sizes", "n_tested", "separation", "histogram"
 
@@ -82,9 +86,28 @@ class Recorder:
     tests: Boundaries
 
     def subclusters(self, parts: np.ndarray) -> np.ndarray:
-        """Keep the `parts` of the clusters that may have subclusters."""
+        """Keep the `parts` of the clusters that may have subclusters, unless they lie close.
+
+        Graphs divide any large cloud. Without a valley, parts must lie apart on the scale of
+        the distances between clusters.
+        """
         divisible = np.array([whole.divisible for whole in self.wholes])[self.clusters]
-        return codes_of(np.where(divisible, len(self.wholes) + parts, self.clusters))
+        groups = codes_of(np.where(divisible, len(self.wholes) + parts, self.clusters))
+        if len(self.wholes) == 1:
+            return groups
+        points = self.seen.space.points[0]
+        least = _NEAR**2 * np.nanmedian(squared_distances(means_of(points, self.clusters)), axis=1)
+        while True:
+            members, homes = members_of(groups), homes_of(groups, self.clusters)
+            ratios = squared_distances(means_of(points, groups)) / (least[homes] + 1e-300)
+            near = np.argwhere(np.triu((ratios < 1) & (homes[:, None] == homes)))
+            for one, other in sorted(near.tolist(), key=lambda pair: ratios[*pair]):
+                self.tests.prepare([sides := (members[one], members[other])], closely=False)
+                if not self.tests.holds(sides):
+                    groups = codes_of(np.where(groups == other, one, groups))
+                    break
+            else:
+                return groups
 
     def _shared(self, sides: Sides) -> np.ndarray:
         return np.intersect1d(self.clusters[sides[0]], self.clusters[sides[1]])
@@ -120,8 +143,7 @@ class Recorder:
         means, members = means_of(self.parts.points, labels), members_of(labels)
         if len(means) == 1:
             return Evidence(np.array([np.nan]), np.array([-1]), np.array([np.nan]))
-        distances = np.array([((means - mean) ** 2).sum(axis=1) for mean in means])
-        nearest = (distances + np.diag(np.full(len(means), np.inf))).argmin(axis=1)
+        nearest = np.nanargmin(squared_distances(means), axis=1)
         pairs = [(own, members[other]) for own, other in zip(members, nearest, strict=True)]
         self._prepare(pairs)
         separations = np.array([self.tests.record(pair).separation for pair in pairs])

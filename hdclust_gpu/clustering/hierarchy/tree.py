@@ -20,6 +20,13 @@ def sides_of(members: list[np.ndarray], merge: Merge) -> tuple[np.ndarray, np.nd
     return left, right
 
 
+def squared_distances(means: np.ndarray) -> np.ndarray:
+    """Return those between all rows, and NaN from each to itself."""
+    found = np.array([((means - mean) ** 2).sum(axis=1) for mean in means], dtype=float)
+    np.fill_diagonal(found, np.nan)
+    return found
+
+
 def nearest_across(means: np.ndarray, left: Branch, right: Branch) -> Merge:
     """Return the two groups, one of each side, whose `means` lie closest."""
     distances = ((means[list(left), None] - means[list(right)]) ** 2).sum(axis=2)
