@@ -134,7 +134,8 @@ _JOINING = (
 )
 _FINER = (
     " Where a rotation test (Langsrud 2005) told a cluster from one Gaussian, its parts are its "
-    "subclusters, which have no error rate."
+    "subclusters, which have no error rate. Those without a valley were joined if they lay less "
+    "than half as far apart as the clusters."
 )
 _AS_IFPCA = (
     "Samples were divided into {found}, a number that we chose, by {clustered_by}, as in IF-PCA "

@@ -8,6 +8,7 @@ import pandas as pd
 
 from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.errors import InputError, warn
+from hdclust_gpu.findings import MIN_SIZE
 from hdclust_gpu.labels import in_sample_order, per_sample
 from hdclust_gpu.pipeline.data import Data, as_data
 from hdclust_gpu.wording import count, plain, series
@@ -70,11 +71,12 @@ def _batch_codes(batches: np.ndarray, sample_names: np.ndarray) -> np.ndarray | 
             "would remove every difference. Name what groups the samples, such as donor or plate. "
             "With several variables each combination is a batch, so name fewer."
         )
-    if alone.any():
-        warn(
-            "A batch of one sample cannot be adjusted for, so the largest batch stands in for "
-            f"{series((repr(plain(name, 30)) for name in names[sizes == 1]), 3)}."
-        )
+    cannot = "A batch of one sample cannot be adjusted for"
+    lone = series((repr(plain(name, 30)) for name in names[sizes == 1]), 3)
+    if alone.any() and sizes.max() < 2 * MIN_SIZE:  # Strangers would spoil a small batch's shift.
+        warn(f"{cannot}, so these are left as they are: {lone}.")
+    elif alone.any():
+        warn(f"{cannot}, so the largest batch stands in for {lone}.")
         codes = pd.factorize(np.where(alone, sizes.argmax(), codes))[0]
     if not codes.any():
         warn("All samples are in one batch, so nothing was adjusted for.")

@@ -133,7 +133,7 @@ def _merges(findings: Findings) -> str:
         return f"All {len(pairs):,} given clusters are kept."
     sentences = [f"The {len(pairs):,} given clusters became {findings.n_clusters:,}."]
     by_sigclust = any(map(verdicts.is_sigclust, findings.tests))
-    small = joined["size"] < (2 if by_sigclust else MIN_SIZE)
+    small = joined["size"] < (2 if by_sigclust else MIN_SIZE - 1)
     merged = [
         f"{series(map(_quoted, given), 4)} (now cluster {cluster})"
         for cluster, given in joined[~small].groupby("cluster")["given"]

@@ -159,6 +159,16 @@ def test_small_batches_get_a_test(size):
     assert not any(find(X, batches=batches).subclusters.any() for X, _, batches in nulls)
 
 
+@pytest.mark.parametrize("n_kept", [80, 73])
+def test_centring_pairs_mirrors_no_subtypes_into_the_normal_samples(n_kept):
+    X, classes, batches = patients(2, 4.0, 0, 80)
+    X[1::4, 100:140] += 6
+    kept = np.sort(np.random.default_rng(0).permutation(80)[:n_kept])
+    found = find(X[kept], batches=batches[kept])
+    assert adjusted_rand_score(classes[kept], found.subclusters) == 1
+    assert (found.evidence["cluster"].support > 0.9).all()
+
+
 def test_lone_samples_in_their_batches_are_not_tested():
     X, _, _ = patients(2, 4.0, 0)
     (split,) = find(X, batches=np.arange(len(X))).splits

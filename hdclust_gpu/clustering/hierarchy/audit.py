@@ -20,7 +20,7 @@ def _merged(whole: Leaf, given: np.ndarray, recorder: Recorder) -> tuple[Split, 
     means = means_of(recorder.parts.points[whole.samples], codes)
     left, right = last = merge_order(means, np.bincount(codes))[-1]
     split = recorder.tests.record(sides_of([whole.samples[own] for own in members_of(codes)], last))
-    if whole.divisible or split.pvalue <= split.cutoff:
+    if split.verdict != "too small" and (whole.divisible or split.pvalue <= split.cutoff):
         split = replace(split, verdict="gradient")
     return split, (tuple(names[list(left)].tolist()), tuple(names[list(right)].tolist()))
 

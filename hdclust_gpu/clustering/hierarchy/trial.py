@@ -113,7 +113,10 @@ def _choose(
         leading = order[: MAX_STARTS if pvalues[place] < 1 else 1]
         within = [pvalue_within(blurred[row], sides[row], batches) for row in leading]
         apart = bool(np.isnan(within).all())
-        if not apart:
+        if apart and np.bincount(batches).max() < MIN_SIZE:
+            # Centring a pair mirrors in one sample what sets the other apart.
+            pvalues[:], evidence, merit = 1.0, 0 * evidence, -np.log(factors)
+        elif not apart:
             pvalues[leading] = np.clip(factors[leading] * within, pvalues[leading], 1.0)
             place = int(leading[np.nanargmin(pvalues[leading])])
     view, rank, _, scores = candidates[place]
