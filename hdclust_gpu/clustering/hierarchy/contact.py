@@ -18,8 +18,9 @@ from hdclust_gpu.findings import MIN_SIZE
 _THIN = 6.0
 #: The edges across a cut of a path, over those across the middle of a stretch: 0.2 to 1.
 _FLOWING = 0.15
-#: The separation of a flat stretch that is cut at its thinnest is 3.5, give or take 0.3.
-_CONNECTED = 4.4
+#: The separation of a flat stretch that is cut at its thinnest is 3.3, give or take 0.3, in the
+#: graphs' view. With the axes of the search, which may show a gap that it lacks, it is a bit more.
+_CONNECTED = 4.1, 4.5
 
 
 def _local_separation(points: np.ndarray, side: np.ndarray, crossing: np.ndarray) -> float:
@@ -61,8 +62,9 @@ def _on_one_path(seen: Survey, parts: Parts, rows: np.ndarray, side: np.ndarray)
     crossing = np.where(side, edges @ ~side, edges @ side)
     if crossing[side].sum() <= _FLOWING * min(middles):
         return False
-    points = parts.points[seen.drawn[rows]].astype(float)  # The search's axes may show a gap.
-    return _local_separation(points, side, edges @ crossing) < _CONNECTED
+    views = points, parts.points[seen.drawn[rows]].astype(float)
+    found = (_local_separation(view, side, edges @ crossing) for view in views)
+    return all(each < most for each, most in zip(found, _CONNECTED, strict=True))
 
 
 def _paths(seen: Survey, parts: Parts, labels: np.ndarray) -> np.ndarray:
