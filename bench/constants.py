@@ -1,7 +1,7 @@
 """List the numbers that shape the default method's answer: `python -m bench.constants`.
 
-Each distinct number of each named constant or function counts once. Left out are 0, 1, 2 and a
-half, guards against rounding, and what bounds memory or draws a histogram.
+Each distinct number of each named constant or function counts once. Left out are 0 and 1, guards
+against rounding, what bounds memory or draws a histogram, and within functions 2 and a half.
 """
 
 import ast
@@ -23,12 +23,12 @@ _NO_EFFECT = {
 _DEFINITIONS = {"ONE_DEVIATION", "valley_pvalue"}
 
 
-def _numbers(node: ast.AST) -> Iterator[float]:
+def _numbers(node: ast.AST, plain: tuple) -> Iterator[float]:
     value = node.value if isinstance(node, ast.Constant) else None
-    if isinstance(value, int | float) and value > 1e-3 and value not in (0.5, 1, 2):
+    if isinstance(value, int | float) and value > 1e-3 and value not in plain:
         yield value
     for child in ast.iter_child_nodes(node):
-        yield from _numbers(child)
+        yield from _numbers(child, plain)
 
 
 def main() -> None:
@@ -40,7 +40,10 @@ def main() -> None:
                 if isinstance(node, ast.Assign)
                 else getattr(node, "name", "")
             )
-            if (found := sorted(set(_numbers(node)))) and name not in _NO_EFFECT | _DEFINITIONS:
+            plain = (1,) if isinstance(node, ast.Assign) else (0.5, 1, 2)
+            if (
+                found := sorted(set(_numbers(node, plain)))
+            ) and name not in _NO_EFFECT | _DEFINITIONS:
                 print(f"{path.stem}.{name}: {found}")
                 total += len(found)
     print(f"{total} numbers")

@@ -93,7 +93,10 @@ def pvalue_within(scores: np.ndarray, side: np.ndarray, batches: np.ndarray) -> 
         return np.nan
     shared = sizes[batches] > 1
     pooled = valley_evidence(np.sort(scores[shared]), int((~side[shared]).sum()))[0]
-    return float(valley_pvalue(pooled * (1 - np.count_nonzero(sizes > 1) / shared.sum())))
+    free = 1 - np.count_nonzero(sizes > 1) / shared.sum()
+    # A sample is also placed by its mirror image in its batch. With the power 1, one in eight
+    # Gaussian sets of pairs was split; `python -m bench.level pairs` checks this one.
+    return float(valley_pvalue(pooled * free**1.5))
 
 
 def shares_of(batches: list[np.ndarray]) -> np.ndarray:
