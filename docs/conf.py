@@ -24,3 +24,4 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 nitpicky = True  # A name under See Also must exist, unless it is another package's.
 nitpick_ignore_regex = [("py:obj", r"(scipy|sklearn)\..*")]
+nitpick_ignore = [("py:obj", "cluster_table")]  # numpydoc links a property that has no page.
