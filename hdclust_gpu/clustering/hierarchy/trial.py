@@ -24,7 +24,7 @@ from hdclust_gpu.clustering.hierarchy.valley import (
 )
 from hdclust_gpu.clustering.hierarchy.views import BY_KS, KS_SIZES, SINGLE, View
 
-#: The smallest p-value that `python -m bench.level tail` vouches for. A valley that passes its
+#: The smallest p-value that is shown; `bench.level tail` goes that far. A valley that passes its
 #: cutoff by this factor is plain: it needs no second look, in other views or on rotations.
 LEAST_PVALUE = 1e-4
 #: Noise of this many steps smooths values on a lattice, even 0 and 1, into one mode.
