@@ -63,7 +63,8 @@ def _on_one_path(seen: Survey, parts: Parts, rows: np.ndarray, side: np.ndarray)
     if crossing[side].sum() <= _FLOWING * min(middles):
         return False
     views = points, parts.points[seen.drawn[rows]].astype(float)
-    found = (_local_separation(view, side, edges @ crossing) for view in views)
+    near_contact = edges @ crossing
+    found = (_local_separation(view, side, near_contact) for view in views)
     return all(each < most for each, most in zip(found, _CONNECTED, strict=True))
 
 

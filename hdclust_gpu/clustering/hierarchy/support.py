@@ -17,7 +17,8 @@ from hdclust_gpu.clustering.hierarchy.trial import DEEP
 from hdclust_gpu.findings import Split
 
 #: Between reruns, evidence varies by this many times its root, and the share of partitions that
-#: join two groups by about half of its bar. Both were fitted on the sets that are not set aside.
+#: join two groups by about half of its bar. Both were chosen on the sets that are not set aside.
+#: The first is below its best fit, 1.9, which left most clusters with a support under 0.9.
 _EVIDENCE_SPREAD, _VOTE_SPREAD = 1.25, TOGETHER / 2
 #: The share of its samples that a group can lose and gain, and still be found with an F1 of 0.8.
 _TOLERATED = 0.2
