@@ -12,6 +12,7 @@ from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.names import make_unique
 from hdclust_gpu.pipeline.guards import warn_of_feature_types
+from hdclust_gpu.pipeline.recipe import Recipe
 from hdclust_gpu.screening.selection import Selection
 
 #: Up to so many features, as in cytometry, there is no noise to screen out.
@@ -48,6 +49,8 @@ class Data:
         After `prepare`, positions among the input's features, and why each other was left out.
     transform : dict
         What `prepare` did, for result.json.
+    recipe : Recipe or None
+        The same, as it can be applied to the features `kept` of any samples.
     nuisances : dict of str to ndarray
         Per sample, quantities that clusters should not follow, by their name in a sentence.
     """
@@ -65,6 +68,7 @@ class Data:
     kept: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     reasons: np.ndarray = field(default_factory=lambda: np.empty(0, object))
     transform: dict[str, Any] = field(default_factory=dict)
+    recipe: Recipe | None = None
     nuisances: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property

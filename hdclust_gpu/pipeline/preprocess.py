@@ -4,17 +4,18 @@ import functools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hdclust_gpu.backend import Array, Backend, Engine, FeatureBlock, Matrix, SampleBlock
-from hdclust_gpu.backend.kernels.summaries import add_survey, summarize_rows
+from hdclust_gpu.backend.kernels.summaries import add_survey
+from hdclust_gpu.backend.linalg import group_moments
 from hdclust_gpu.backend.matrix.transformed import Compressed, Transform, transformed
-from hdclust_gpu.backend.parallel.tasks import concatenate
 from hdclust_gpu.errors import InputError, check_magnitude, warn
 from hdclust_gpu.pipeline.data import NARROW, Data
 from hdclust_gpu.pipeline.guards import Glimpse
+from hdclust_gpu.pipeline.recipe import Recipe, summarize
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.wording import count
 
@@ -116,22 +117,6 @@ def are_unlogged(matrix: Matrix, survey: Survey, engine: Engine) -> bool:
     return bool(top > 100 and top > 5 * median and bottom > -top / 2)
 
 
-class _Samples(NamedTuple):
-    """Per sample. Samples that are equal in every feature have the same hash."""
-
-    totals: np.ndarray
-    n_missing: np.ndarray
-    hashes: np.ndarray
-
-
-def _summarize_span(backend: Backend, blocks: Iterable[SampleBlock]) -> tuple[Array, ...]:
-    return concatenate(summarize_rows(block.values) for block in blocks)
-
-
-def _summarize(matrix: Matrix, engine: Engine) -> _Samples:
-    return _Samples(*engine.map_samples(_summarize_span, matrix, label="Sample totals"))
-
-
 def _medians(backend: Backend, block: FeatureBlock) -> np.ndarray:
     values = backend.to_host(block.values)
     return np.nanmedian(np.where(np.isfinite(values), values, np.nan), axis=1)
@@ -177,7 +162,7 @@ class _Preparation:
             glimpse.warn_of_strays(data.sample_names, data.feature_names[self.kept])
         kind = self.choose_transform(survey.take(self.kept), glimpse, cytometry)
         if survey.n_missing[self.kept].any():
-            n_missing = _summarize(self.kept_matrix(), self.engine).n_missing
+            n_missing = summarize(self.kept_matrix(), self.engine).n_missing
             self.nuisances["the share of missing values"] = n_missing / len(self.kept)
         too_few = survey.n_missing > _MOST_MISSING * self.n_samples
         self.leave_out(too_few, f"over {_MOST_MISSING:.0%} missing", "n_mostly_missing")
@@ -191,13 +176,17 @@ class _Preparation:
             check_magnitude(spreads.max())
             check_magnitude(spreads.min())
         matrix = self.without_zeros(matrix, survey)
-        transform = Transform("none", self.fills(matrix, survey))
-        filled = transformed(matrix, transform)
-        samples = functools.cache(lambda: _summarize(filled, self.engine))
+        fills = self.fills(matrix, survey)
+        filled = transformed(matrix, Transform("none", fills))
+        some = filled.subset(np.arange(0, self.n_samples, 1 + self.n_samples // 2000))
+        means = group_moments(some, None, self.engine)[0][0] / some.shape[0]
+        recipe = Recipe(kind, means if fills is None else np.where(survey.n_missing, fills, means))
+        samples = functools.cache(lambda: summarize(filled, self.engine))
         if kind == "log-counts":
-            transform = replace(transform, scales=self.depth_scales(samples().totals))
+            target = self.target_total(samples().totals)
+            recipe = replace(recipe, shares=means / means.sum(), target_total=target)
         elif kind == "arcsinh":
-            transform = replace(transform, units=self.cofactors())
+            recipe = replace(recipe, cofactors=self.cofactors())
         elif kind == "log":
             n_negative = self.record["n_negative"] = int(survey.n_negative.sum())
             clipped = f", with {count(n_negative, 'negative value')} taken as 0" * bool(n_negative)
@@ -210,7 +199,7 @@ class _Preparation:
             name = f"the samples' totals, such as sequencing depth or loading{cure}"
             self.nuisances[name] = samples().totals
 
-        matrix = transformed(matrix, replace(transform, kind=kind))
+        matrix = recipe.apply(filled, self.engine, samples())
         # Zeros and small counts are transformed quickly on each pass, and on a GPU all values are.
         slow = kind in ("log", "arcsinh") and self.engine.backend.name == "cpu"
         if slow and matrix.in_memory and not matrix.sparse and self.engine.holds(matrix):
@@ -226,6 +215,7 @@ class _Preparation:
             kept=self.kept,
             reasons=self.reasons,
             transform=record,
+            recipe=recipe,
             nuisances=self.nuisances,
         )
 
@@ -313,7 +303,7 @@ class _Preparation:
         if n_empty:
             self.say(f"All values are 0 in {count(n_empty, 'sample')}, which stay in.")
 
-    def depth_scales(self, totals: np.ndarray) -> np.ndarray:
+    def target_total(self, totals: np.ndarray) -> float:
         self.nuisances["sequencing depth"] = totals
         target = self.record["target_total"] = float(np.median(totals[totals > 0]))
         self.say(
@@ -321,7 +311,7 @@ class _Preparation:
             f"{count(len(self.kept), 'feature')}, and took log(1 + x)."
         )
         self.count_empty(totals)
-        return target / np.where(totals > 0, totals, target)
+        return target
 
     def cofactors(self) -> np.ndarray:
         data, given = self.data, self.settings.cofactor

@@ -3,11 +3,12 @@ import pytest
 from scipy import sparse
 
 import hdclust_gpu as hd
-from hdclust_gpu.backend import open_engine
+from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.parallel.engine import Engine
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.pipeline.data import as_data
 from hdclust_gpu.pipeline.preprocess import prepare
+from hdclust_gpu.pipeline.recipe import Recipe
 from hdclust_gpu.pipeline.settings import Settings
 
 RNG = np.random.default_rng(0)
@@ -122,3 +123,21 @@ def test_a_second_transform_draws_a_warning():
 def test_impossible_requests_are_named(X, settings, message):
     with pytest.raises(hd.InputError, match=message):
         prepared(X, **settings)
+
+
+@pytest.mark.parametrize(
+    ("X", "transform"), [(COUNTS, "auto"), (INTENSITIES, "auto"), (INTENSITIES, "arcsinh")]
+)
+def test_the_recipe_prepares_one_sample_as_it_was_prepared_among_all(X, transform):
+    found, values, _ = prepared(X, transform=transform)
+    recipe, engine = Recipe(**vars(found.recipe)), open_engine()
+    again = recipe.apply(as_matrix(X[7:8, found.kept]), engine)
+    np.testing.assert_allclose(engine.dense(again, "A test"), values[7:8])
+
+
+def test_the_recipe_for_half_of_the_features_keeps_their_scale():
+    X = np.random.default_rng(0).poisson(np.linspace(1, 400, 300), (30, 300))
+    (found, values, _), engine = prepared(X, transform="log-counts"), open_engine()
+    half = np.arange(150)
+    again = found.recipe.take(half).apply(as_matrix(X[:, half]), engine)
+    np.testing.assert_allclose(engine.dense(again, "A test"), values[:, half], atol=0.05)
