@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,51 @@ def number_by_size(labels: np.ndarray) -> np.ndarray:
     renumbered = np.full(len(labels), -1, dtype=np.int64)
     renumbered[clustered] = np.argsort(np.lexsort((first, -sizes)))[inverse]
     return renumbered
+
+
+def codes_of(labels: np.ndarray) -> np.ndarray:
+    """Number the distinct labels from 0, in their order."""
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+
+
+def members_of(labels: np.ndarray) -> list[np.ndarray]:
+    """Return the positions of each label from 0."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def labels_of(groups: list[np.ndarray]) -> np.ndarray:
+    """Number the samples by which of the disjoint `groups` holds them."""
+    labels = np.empty(sum(map(len, groups)), np.int64)
+    for number, samples in enumerate(groups):
+        labels[samples] = number
+    return labels
+
+
+def homes_of(finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    """Return the label in `coarser` of each group of `finer`, which is nested in it."""
+    homes = np.zeros(finer.max() + 1, np.int64)
+    homes[finer] = coarser
+    return homes
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """Nested partitions: each sample's piece, and rows of two pieces whose groups join in turn."""
+
+    pieces: np.ndarray
+    merges: np.ndarray
+
+    @property
+    def limit(self) -> int:
+        """The most groups that it can be cut into."""
+        return len(self.merges) + 1
+
+    def cut(self, count: int) -> np.ndarray:
+        """Return the labels of `count` groups, from 1 to `limit`, numbered by falling size."""
+        groups = np.arange(self.limit)
+        for one, other in self.merges[: self.limit - count]:
+            groups[groups == groups[other]] = groups[one]
+        return number_by_size(groups[self.pieces])
 
 
 def draw_from_groups(labels: np.ndarray, count: int, least: int, seed: int) -> np.ndarray:

@@ -6,13 +6,13 @@ from sklearn.metrics import adjusted_rand_score
 from hdclust_gpu.backend import as_matrix, open_engine
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.clustering.hierarchy import audit_hierarchy, divide, find_hierarchy, group, survey
-from hdclust_gpu.clustering.hierarchy.assign import members_of
 from hdclust_gpu.clustering.hierarchy.boundaries import untested
 from hdclust_gpu.clustering.hierarchy.parts import settle
 from hdclust_gpu.datasets import make_noise, make_planted
 from hdclust_gpu.datasets.noise import CONTINUA, NOISE_KINDS, make_continuum
 from hdclust_gpu.datasets.planted import make_batched
 from hdclust_gpu.errors import HdclustWarning, InputError
+from hdclust_gpu.labels import members_of
 
 DEPENDENT_AND_NOT_GAUSSIAN = ("log-normal factors", "counts", "gradient", "skewed factors")
 
@@ -231,6 +231,14 @@ def test_a_given_number_cuts_the_same_hierarchy(count, verdicts):
     assert len(set(zip(classes, found.labels, strict=True))) == max(3, count)
     assert sorted(split.verdict for split in found.splits) == verdicts
     check_record(found, tested=False)
+
+
+def test_the_tree_of_a_plain_run_gives_what_any_number_would():
+    X = overlapping_classes()[0]
+    tree = find(X).tree
+    assert tree.limit == 50
+    for count in (1, 3, 7, 50):
+        assert np.array_equal(tree.cut(count), find(X, n_clusters=count).labels)
 
 
 def test_a_given_number_tells_overlapping_boundaries():

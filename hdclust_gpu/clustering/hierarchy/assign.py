@@ -5,34 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from hdclust_gpu.labels import members_of
+
 _DEGREES = 8.0  # Of Student's t: a stray sample must not go to a group for being wide.
 _PRIOR_SAMPLES = 30.0  # A group's spread leans on the pooled one by this many samples.
 _BLOCK = 2**14  # Samples whose fits stay in the cache.
-
-
-def codes_of(labels: np.ndarray) -> np.ndarray:
-    """Number the distinct labels from 0, in their order."""
-    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
-
-
-def members_of(labels: np.ndarray) -> list[np.ndarray]:
-    """Return the positions of each label from 0."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-
-
-def labels_of(groups: list[np.ndarray]) -> np.ndarray:
-    """Number the samples by which of the disjoint `groups` holds them."""
-    labels = np.empty(sum(map(len, groups)), np.int64)
-    for number, samples in enumerate(groups):
-        labels[samples] = number
-    return labels
-
-
-def homes_of(finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
-    """Return the label in `coarser` of each group of `finer`, which is nested in it."""
-    homes = np.zeros(finer.max() + 1, np.int64)
-    homes[finer] = coarser
-    return homes
 
 
 def indicators(labels: np.ndarray, count: int | None = None) -> sparse.csr_array:

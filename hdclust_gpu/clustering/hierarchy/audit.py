@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdclust_gpu.clustering.hierarchy.assign import means_of, members_of
+from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.boundaries import untested
 from hdclust_gpu.clustering.hierarchy.divide import Leaf
 from hdclust_gpu.clustering.hierarchy.record import Hierarchy, Recorder
 from hdclust_gpu.clustering.hierarchy.tree import Merge, merge_order, sides_of
 from hdclust_gpu.findings import Split
+from hdclust_gpu.labels import members_of
 
 
 def _merged(whole: Leaf, given: np.ndarray, recorder: Recorder) -> tuple[Split, Merge]:

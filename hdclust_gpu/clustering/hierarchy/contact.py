@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdclust_gpu.clustering.hierarchy.assign import codes_of, indicators, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.assign import indicators, means_of
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, united
 from hdclust_gpu.clustering.hierarchy.graph import NEIGHBOURS
 from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
@@ -12,6 +12,7 @@ from hdclust_gpu.clustering.hierarchy.tree import Merge, merge_order, nearest_ac
 from hdclust_gpu.clustering.hierarchy.trial import separation
 from hdclust_gpu.clustering.hierarchy.views import view_of
 from hdclust_gpu.findings import MIN_SIZE
+from hdclust_gpu.labels import codes_of, members_of
 
 #: Two groups lie along a path if they vary this many times more from one to the other than in any
 #: third direction across; it may bend in two. Two round groups with a faint valley give 5 or less.

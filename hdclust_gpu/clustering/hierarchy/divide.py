@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdclust_gpu.backend import Backend, stream
-from hdclust_gpu.clustering.hierarchy.assign import Mixture, fit_mixture, members_of, reassign
+from hdclust_gpu.clustering.hierarchy.assign import Mixture, fit_mixture, reassign
 from hdclust_gpu.clustering.hierarchy.boundaries import describe, untested
 from hdclust_gpu.clustering.hierarchy.group import Excerpt, Group, map_excerpts
 from hdclust_gpu.clustering.hierarchy.rotations import against_gaussian, confirm_valley
@@ -23,6 +23,7 @@ from hdclust_gpu.clustering.hierarchy.trial import LEAST_PVALUE, Cut, best_cut
 from hdclust_gpu.clustering.hierarchy.valley import MIN_SIZE
 from hdclust_gpu.clustering.hierarchy.views import SINGLE, View, move_together
 from hdclust_gpu.findings import Split
+from hdclust_gpu.labels import members_of
 
 #: Up to so many samples, a close call is repeated on rotations, which show the fewer valleys the
 #: more samples there are. And straight cuts are kept, since groups may be too small for the graphs.

@@ -8,6 +8,7 @@ from scipy import sparse
 from hdclust_gpu.backend import Backend, stream
 from hdclust_gpu.backend.kernels import jit
 from hdclust_gpu.backend.kernels.neighbours import count_shared, nearest
+from hdclust_gpu.labels import codes_of
 
 NEIGHBOURS = 15  # As in scanpy.
 _FEWEST_NEIGHBOURS = 8  # Fewer than 15 where a class of a sixth of the samples has fewer.
@@ -98,7 +99,7 @@ def communities(graph: Graph, resolution: float, rng: np.random.Generator) -> np
 
     def improved(labels: np.ndarray) -> np.ndarray:
         _move(*graph, degrees, resolution / degrees.sum(), rng.permutation(len(labels)), labels)
-        return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+        return codes_of(labels)
 
     labels = improved(np.arange(len(degrees)))
     if labels.max() + 1 == len(labels):

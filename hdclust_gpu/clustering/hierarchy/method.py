@@ -9,17 +9,20 @@ import numpy as np
 from hdclust_gpu.backend import Engine, Matrix, as_matrix, stream
 from hdclust_gpu.backend.linalg import group_moments
 from hdclust_gpu.backend.parallel.threads import single_threaded_libraries
-from hdclust_gpu.clustering.hierarchy.assign import homes_of, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.audit import with_given
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries
 from hdclust_gpu.clustering.hierarchy.contact import join
 from hdclust_gpu.clustering.hierarchy.divide import Leaf, divide, examine
 from hdclust_gpu.clustering.hierarchy.group import N_LOADED, N_VARIABLE, Samples
 from hdclust_gpu.clustering.hierarchy.parts import Parts, given_parts, settle
-from hdclust_gpu.clustering.hierarchy.record import Hierarchy, Recorder, undivided
+from hdclust_gpu.clustering.hierarchy.record import Hierarchy, Recorder
 from hdclust_gpu.clustering.hierarchy.survey import Survey, survey
-from hdclust_gpu.clustering.hierarchy.tree import groups_after, halve_until, merge_order
+from hdclust_gpu.clustering.hierarchy.tree import merge_order, tree_to_cut
 from hdclust_gpu.errors import check_cluster_count, check_number
+from hdclust_gpu.labels import Tree, homes_of, members_of
+
+_LEAVES = 50  # The tree can be cut into so many groups, or twice the subclusters.
 
 
 def _clusters(parts: Parts, leaves: list[Leaf], seen: Survey, alpha: float) -> Recorder:
@@ -29,26 +32,26 @@ def _clusters(parts: Parts, leaves: list[Leaf], seen: Survey, alpha: float) -> R
     return Recorder(seen, parts, labels, examine(members_of(labels), leaves, seen, alpha), tests)
 
 
-def _run(seen: Survey, alpha: float, finer: bool) -> Hierarchy:
-    leaves, axes = divide(seen, alpha)
-    if len(leaves) == 1 and not (finer and leaves[0].divisible):
-        return undivided(leaves[0], seen.space)
-    parts = settle(seen, leaves, axes)
-    found = _clusters(parts, leaves, seen, alpha)
-    groups = found.subclusters(parts.labels) if finer else found.clusters
-    return found.with_support(found.record(groups))
+def _tree(found: Recorder, groups: np.ndarray, limit: int) -> Tree:
+    """Join the pieces into the subclusters `groups`, those into clusters, and so on."""
+    points, pieces = found.seen.space.points[0], found.parts.pieces
+    tiers = [homes_of(pieces, groups), homes_of(pieces, found.clusters)]
+    votes = found.seen.votes_of(pieces)
+    merges = merge_order(means_of(points, pieces), np.bincount(pieces), tiers, votes)
+    return tree_to_cut(pieces, merges, points, limit)
 
 
-def _run_with_count(seen: Survey, alpha: float, count: int) -> Hierarchy:
-    """Cut one tree, in which pieces join into subclusters, those into clusters, and so on."""
+def _run(seen: Survey, alpha: float, count: int | None, finer: bool) -> Hierarchy:
     leaves, axes = divide(seen, alpha)
     parts = settle(seen, leaves, axes)
     found = _clusters(parts, leaves, seen, alpha)
-    points, pieces = seen.space.points[0], halve_until(count, parts.pieces, seen.space.points[0])
-    tiers = [homes_of(pieces, found.subclusters(parts.labels)), homes_of(pieces, found.clusters)]
-    order = merge_order(means_of(points, pieces), np.bincount(pieces), tiers, seen.votes_of(pieces))
-    groups = groups_after(order, count)[pieces]
-    return found.record(groups, forced=True)
+    groups = found.subclusters(parts.labels) if finer or count else found.clusters
+    tree = _tree(found, groups, max(_LEAVES, 2 * (groups.max() + 1), count or 0))
+    if count:
+        answer = found.record(tree.cut(count), forced=True)
+    else:
+        answer = found.with_support(found.record(groups))
+    return replace(answer, tree=tree if finer else None, maps=(*seen.space.maps, *axes))
 
 
 def _audit(seen: Survey, alpha: float, given: np.ndarray) -> Hierarchy:
@@ -120,10 +123,9 @@ def find_hierarchy(
         Whether to look for them.
     """
     check_number("alpha", alpha, 0, 1)
-    mode = partial(_run, alpha=alpha, finer=subclusters)
     if n_clusters is not None:
         check_cluster_count(n_clusters, matrix.shape[0])
-        mode = partial(_run_with_count, alpha=alpha, count=n_clusters)
+    mode = partial(_run, alpha=alpha, count=n_clusters, finer=subclusters)
     return _apply(mode, _samples(matrix, engine, counts, batches, embedding), engine, seed)
 
 

@@ -9,12 +9,8 @@ from scipy.special import softmax
 from hdclust_gpu.clustering.hierarchy.assign import (
     Mixture,
     blocks_of,
-    codes_of,
     fit_mixture,
-    homes_of,
-    labels_of,
     means_of,
-    members_of,
     reassign,
 )
 from hdclust_gpu.clustering.hierarchy.batches import share_none, shares_of
@@ -25,7 +21,7 @@ from hdclust_gpu.clustering.hierarchy.survey import N_DRAWN, Survey
 from hdclust_gpu.clustering.hierarchy.tree import squared_distances
 from hdclust_gpu.clustering.hierarchy.views import MAX_RANK
 from hdclust_gpu.findings import MIN_SIZE
-from hdclust_gpu.labels import draw_from_groups
+from hdclust_gpu.labels import codes_of, draw_from_groups, homes_of, labels_of, members_of
 
 _PLAINLY = 0.99  # Samples in more doubt than that stay where the graphs or a valley put them.
 

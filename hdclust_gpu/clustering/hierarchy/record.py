@@ -4,11 +4,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hdclust_gpu.clustering.hierarchy.assign import codes_of, homes_of, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
 from hdclust_gpu.clustering.hierarchy.divide import Leaf
 from hdclust_gpu.clustering.hierarchy.parts import Parts
-from hdclust_gpu.clustering.hierarchy.space import Space
+from hdclust_gpu.clustering.hierarchy.space import Projection
 from hdclust_gpu.clustering.hierarchy.support import (
     chance_of_gradient,
     chance_to_pass,
@@ -27,7 +27,7 @@ from hdclust_gpu.clustering.hierarchy.tree import (
     squared_distances,
 )
 from hdclust_gpu.findings import Evidence, Split
-from hdclust_gpu.labels import number_by_size
+from hdclust_gpu.labels import Tree, codes_of, homes_of, members_of, number_by_size
 
 #: Parts that are closer than this share of the usual distance to other clusters are states of
 #: one kind, such as phases of the cell cycle.
@@ -51,6 +51,10 @@ class Hierarchy:
         Of the levels "cluster" and "subcluster".
     support : ndarray of shape (n_samples,) or None
         The chance that a rerun keeps each sample with its cluster. Only a plain run has it.
+    tree : Tree or None
+        What a run with any number of groups would give. An audit has none.
+    maps : tuple of Projection
+        The linear maps that were fitted: the survey's views, then the axes of the search.
     sides : list of (tuple, tuple)
         In an audit, the given clusters on the left and the right of each split.
     """
@@ -61,18 +65,9 @@ class Hierarchy:
     coordinates: np.ndarray = field(repr=False)
     evidence: dict[str, Evidence] = field(repr=False)
     support: np.ndarray | None = field(default=None, repr=False)
+    tree: Tree | None = field(default=None, repr=False)
+    maps: tuple[Projection, ...] = field(default=(), repr=False)
     sides: list[tuple[Branch, Branch]] = field(default_factory=list, repr=False)
-
-
-def undivided(leaf: Leaf, space: Space) -> Hierarchy:
-    """Return the answer of one cluster without subclusters."""
-    labels, test = np.zeros(len(leaf.samples), np.int64), leaf.test
-    # What could not be tested has no support.
-    support = 1 - chance_to_pass(test.pvalue, test.cutoff) if test.n_tested else np.nan
-    evidence = Evidence(np.array([support]), np.array([-1]), np.array([np.nan]))
-    splits, levels = from_the_root({}, {(0,): test}, labels[:1]), dict.fromkeys(_LEVELS, evidence)
-    samples = sample_support(np.full(len(labels), support), np.zeros(len(labels)))
-    return Hierarchy(labels, labels, splits, space.points[-1], levels, samples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,9 +171,10 @@ class Recorder:
         """Add each group's and each sample's chance to come back."""
         given, test = (self.parts, self.tests, self.seen), self.wholes[0].test
         clusters = group_support(found.labels, 0, *given)
-        if len(clusters) == 1 and test.pvalue > test.cutoff:
-            clusters *= 1 - chance_to_pass(test.pvalue, test.cutoff)
-        groups = group_support(found.subclusters, 1, *given)
+        if len(clusters) == 1 and not test.pvalue <= test.cutoff:  # What was not tested has none.
+            clusters[0] = 1 - chance_to_pass(test.pvalue, test.cutoff) if test.n_tested else np.nan
+        divided = found.subclusters.any()
+        groups = group_support(found.subclusters, 1, *given) if divided else clusters.copy()
         homes = homes_of(found.subclusters, self.clusters)
         # A rerun that takes their cluster for one Gaussian has no subclusters in it.
         gradients = np.array([chance_of_gradient(whole.test) for whole in self.wholes])

@@ -93,6 +93,7 @@ class Space:
     names: list[str]
     points: list[np.ndarray]
     moves: list[np.ndarray]
+    maps: tuple[Projection, ...] = ()
 
     @classmethod
     def read(
@@ -100,9 +101,9 @@ class Space:
     ) -> "Space":
         """Return the coordinates of `samples` in the views that were `fitted` on an excerpt."""
         names, widths, weights, moves = fitted
-        points, ends = Projection.of(excerpt, weights)(data, samples, engine), widths.cumsum()[:-1]
-        views = list(map(_without_outliers, np.split(points, ends, axis=1)))
-        return cls(names.tolist(), views, np.split(moves, ends))
+        place, ends = Projection.of(excerpt, weights), widths.cumsum()[:-1]
+        views = map(_without_outliers, np.split(place(data, samples, engine), ends, axis=1))
+        return cls(names.tolist(), list(views), np.split(moves, ends), (place,))
 
     @property
     def steps(self) -> np.ndarray:

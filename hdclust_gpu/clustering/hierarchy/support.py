@@ -7,7 +7,7 @@ other way follows from that. `python -m bench.reruns` compares these chances wit
 import numpy as np
 from scipy.special import ndtr
 
-from hdclust_gpu.clustering.hierarchy.assign import homes_of, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
 from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
 from hdclust_gpu.clustering.hierarchy.parts import Parts
@@ -15,6 +15,7 @@ from hdclust_gpu.clustering.hierarchy.survey import TOGETHER, Survey
 from hdclust_gpu.clustering.hierarchy.tree import merge_order, sides_of
 from hdclust_gpu.clustering.hierarchy.trial import DEEP
 from hdclust_gpu.findings import Split
+from hdclust_gpu.labels import homes_of, members_of
 
 #: Between reruns, evidence varies by this many times its root, and the share of partitions that
 #: join two groups by about half of its bar. Both were chosen on the sets that are not set aside.

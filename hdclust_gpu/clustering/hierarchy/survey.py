@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from hdclust_gpu.backend import Engine, stream
-from hdclust_gpu.clustering.hierarchy.assign import codes_of, fit_mixture, means_of, members_of
+from hdclust_gpu.clustering.hierarchy.assign import fit_mixture, means_of
 from hdclust_gpu.clustering.hierarchy.graph import neighbour_graph, partitions
 from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL, Samples, map_excerpts
 from hdclust_gpu.clustering.hierarchy.space import Space, fit_for_graphs
 from hdclust_gpu.clustering.hierarchy.views import FEW_FEATURES
 from hdclust_gpu.findings import MIN_SIZE
+from hdclust_gpu.labels import codes_of, members_of
 
 #: Samples in the graphs. With 4,000, the subclusters of larger data agree less between reruns.
 N_DRAWN = 12_000

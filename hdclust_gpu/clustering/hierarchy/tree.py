@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdclust_gpu.clustering.hierarchy.assign import codes_of, members_of
 from hdclust_gpu.clustering.hierarchy.views import view_of
 from hdclust_gpu.findings import Split
+from hdclust_gpu.labels import Tree, members_of
 
 #: Some groups, by their rising numbers.
 Branch = tuple[int, ...]
@@ -75,31 +75,25 @@ def merge_order(
     return merges
 
 
-def groups_after(merges: list[Merge], count: int) -> np.ndarray:
-    """Return each leaf's group, once the first `merges` have left only `count`."""
-    labels = np.arange(len(merges) + 1)
-    for left, right in merges[: len(labels) - count]:
-        labels[list(left + right)] = labels[left[0]]
-    return codes_of(labels)
-
-
-def halve_until(count: int, labels: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Cut the widest group across its first component, until there are `count` groups."""
-    labels, groups = labels.copy(), members_of(labels)
+def tree_to_cut(pieces: np.ndarray, merges: list[Merge], points: np.ndarray, limit: int) -> Tree:
+    """Extend the tree of `pieces` to `limit` leaves, by halving the widest along its first axis."""
+    pieces, groups = pieces.copy(), members_of(pieces)
+    pairs = [(left[0], right[0]) for left, right in merges]
 
     def width(samples: np.ndarray) -> tuple[float, int]:
         return float(points[samples].var(axis=0).sum() * len(samples)), len(samples)
 
-    widths = list(map(width, groups)) if len(groups) < count else []
-    while len(groups) < count:
+    widths = list(map(width, groups))
+    while len(groups) < min(limit, len(pieces)):
         samples = groups[widest := widths.index(max(widths))]
         scores = view_of(points[samples], 1).basis[0]
         low = np.clip(np.count_nonzero(scores < 0), 1, len(samples) - 1)
         groups[widest], new = np.split(samples[np.argsort(scores, kind="stable")], [low])
-        labels[new], widths[widest] = len(groups), width(groups[widest])
+        pieces[new], widths[widest] = len(groups), width(groups[widest])
+        pairs.insert(0, (widest, len(groups)))
         groups.append(new)
         widths.append(width(new))
-    return labels
+    return Tree(pieces, np.array(pairs, np.int64).reshape(-1, 2))
 
 
 def from_the_root(
