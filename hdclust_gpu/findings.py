@@ -8,6 +8,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from hdclust_gpu.labels import Tree
+
 #: The fewest samples on either side of a boundary that the valley test can judge.
 MIN_SIZE = 5
 
@@ -129,6 +131,8 @@ class Sketch:
         The coordinates in which the method worked, or else the leading principal components of
         the standardised selected features. A saved result keeps `tsne` in their place.
     saved_tsne : ndarray of shape (len(samples), 2), optional
+    annotations : dict of str to list
+        What else the input said of these samples: numbers, texts, or None where it is missing.
     """
 
     samples: np.ndarray
@@ -137,6 +141,7 @@ class Sketch:
     embedding: np.ndarray
     coordinates: np.ndarray | None = None
     saved_tsne: np.ndarray | None = None
+    annotations: dict[str, list] = field(default_factory=dict)
 
     @functools.cached_property
     def tsne(self) -> np.ndarray:
@@ -262,6 +267,8 @@ class Findings:
     comparisons : Comparisons
     evidence : dict of str to Evidence
         Under "cluster" and "subcluster", where the method gives any.
+    tree : Tree or None
+        From which any number of groups is cut, where the method gives one.
     """
 
     task: str
@@ -282,6 +289,7 @@ class Findings:
     )
     comparisons: Comparisons = field(default_factory=Comparisons.empty)
     evidence: dict[str, Evidence] = field(default_factory=dict)
+    tree: Tree | None = None
 
     @property
     def labels(self) -> np.ndarray:

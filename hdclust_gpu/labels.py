@@ -53,7 +53,10 @@ def homes_of(finer: np.ndarray, coarser: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """Nested partitions: each sample's piece, and rows of two pieces whose groups join in turn."""
+    """Nested partitions: each sample's piece, and rows of two pieces whose groups join in turn.
+
+    A sample whose piece is -1 is in no group.
+    """
 
     pieces: np.ndarray
     merges: np.ndarray
@@ -68,7 +71,7 @@ class Tree:
         groups = np.arange(self.limit)
         for one, other in self.merges[: self.limit - count]:
             groups[groups == groups[other]] = groups[one]
-        return number_by_size(groups[self.pieces])
+        return number_by_size(np.append(groups, -1)[self.pieces])
 
 
 def draw_from_groups(labels: np.ndarray, count: int, least: int, seed: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hdclust_gpu.errors import InputError
 from hdclust_gpu.findings import Comparisons, Evidence, Findings, Sketch, Split
+from hdclust_gpu.labels import Tree
 
 FORMAT_VERSION = 3
 #: How every result.json begins.
@@ -95,7 +96,9 @@ def encode(findings: Findings) -> bytes:
             for name in _TABLES
         },
         "sketch": {"samples": sketch.samples, "features": sketch.features}
-        | {name: _rounded(getattr(sketch, name)) for name in ("values", "embedding", "tsne")},
+        | {name: _rounded(getattr(sketch, name)) for name in ("values", "embedding", "tsne")}
+        | {"annotations": sketch.annotations},
+        "tree": findings.tree and vars(findings.tree),
         # Millions of numbers, which markers.csv has as text.
         "comparisons": {"groups": compared.groups, "features": compared.features}
         | {"values": {name: _packed(values) for name, values in compared.values.items()}},
@@ -122,11 +125,16 @@ def _evidence(stored: dict[str, list]) -> Evidence:
     return Evidence(support, np.array(stored["nearest"], np.int64), separation)
 
 
-def _sketch(stored: dict[str, list]) -> Sketch:
+def _sketch(stored: dict[str, Any]) -> Sketch:
     samples, features = (np.array(stored[name], np.int64) for name in ("samples", "features"))
     values, embedding = (np.array(stored[name], float) for name in ("values", "embedding"))
     tsne = np.array(stored["tsne"], float) if "tsne" in stored else None
-    return Sketch(samples, features, values, embedding, saved_tsne=tsne)
+    return Sketch(samples, features, values, embedding, None, tsne, stored.get("annotations", {}))
+
+
+def _tree(stored: dict[str, list]) -> Tree:
+    pieces, merges = (np.array(stored[name], np.int64) for name in ("pieces", "merges"))
+    return Tree(pieces, merges.reshape(-1, 2))
 
 
 def _table(columns: dict[str, list]) -> pd.DataFrame:
@@ -202,4 +210,5 @@ def decode(stored: dict[str, Any]) -> Findings:
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
         sketch=_sketch(stored["sketch"]),
+        tree=_tree(stored["tree"]) if stored.get("tree") else None,
     )

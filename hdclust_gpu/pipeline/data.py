@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hdclust_gpu.backend import Matrix, as_matrix
+from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.io.dataset import Dataset
 from hdclust_gpu.io.names import make_unique
+from hdclust_gpu.labels import Tree
 from hdclust_gpu.pipeline.guards import warn_of_feature_types
 from hdclust_gpu.pipeline.recipe import Recipe
 from hdclust_gpu.screening.selection import Selection
@@ -53,6 +56,8 @@ class Data:
         The same, as it can be applied to the features `kept` of any samples.
     nuisances : dict of str to ndarray
         Per sample, quantities that clusters should not follow, by their name in a sentence.
+    annotations : DataFrame or None
+        What else the input says of each of its samples, for the report's map.
     """
 
     matrix: Matrix
@@ -70,6 +75,7 @@ class Data:
     transform: dict[str, Any] = field(default_factory=dict)
     recipe: Recipe | None = None
     nuisances: dict[str, np.ndarray] = field(default_factory=dict)
+    annotations: pd.DataFrame | None = None
 
     @property
     def own_names(self) -> np.ndarray | None:
@@ -126,6 +132,7 @@ class MethodResult:
     #: The samples in the space in which the method worked, for the figures.
     coordinates: np.ndarray | None = None
     evidence: dict[str, Evidence] = field(default_factory=dict)
+    tree: Tree | None = None
 
     @property
     def groups(self) -> np.ndarray:
@@ -145,11 +152,13 @@ def _names(names: np.ndarray | None, count: int, kind: str) -> np.ndarray:
 def as_data(X: Any) -> Data:
     """Wrap a matrix or a `Dataset`. Where there are no names, positions from 0 serve."""
     if isinstance(X, Dataset):
-        return Data(as_matrix(X.X), X.sample_names, X.feature_names, X, steps=list(X.notes))
+        names = X.sample_names, X.feature_names
+        return Data(as_matrix(X.X), *names, X, steps=list(X.notes), annotations=X.annotations)
     matrix = as_matrix(X)
     warn_of_feature_types(X)
     return Data(
         matrix,
         _names(matrix.sample_names, matrix.shape[0], "sample"),
         _names(matrix.feature_names, matrix.shape[1], "feature"),
+        annotations=X.obs if is_instance(X, "anndata", "AnnData") else None,
     )

@@ -40,7 +40,7 @@ def _search_arguments(data: Data, settings: Settings) -> dict[str, Any]:
 def _as_result(found: Any, **fields: Any) -> MethodResult:
     support = {} if found.support is None else {"support": found.support}
     fields["per_sample"] = support | fields.get("per_sample", {})
-    fields |= {"coordinates": found.coordinates, "evidence": found.evidence}
+    fields |= {"coordinates": found.coordinates, "evidence": found.evidence, "tree": found.tree}
     return MethodResult(found.labels, found.subclusters, tuple(found.splits), **fields)
 
 

@@ -20,7 +20,7 @@ from hdclust_gpu.pipeline.markers import find_markers
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.result import Result
 from hdclust_gpu.pipeline.settings import DEFAULT_ALPHA, Settings, option_names, resolve
-from hdclust_gpu.pipeline.sketch import draw_sketch
+from hdclust_gpu.pipeline.sketch import draw_sketch, with_annotations
 from hdclust_gpu.screening.selection import Selection
 from hdclust_gpu.significance.tree import check_testable
 
@@ -137,13 +137,12 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
         record["device"] += ", and the CPU"
     selection = found.selection or markers.selection
     leading = {level: markers.leading(level) for level in ("cluster", "subcluster")}
-    finest = leading["subcluster" if len(leading["subcluster"]) else "cluster"]
     sketch = draw_sketch(
         data.matrix,
         found.groups,
         selection.scores,
         selection.support,
-        finest.rename(columns={"subcluster": "cluster"}),
+        [table.rename(columns={level: "group"}) for level, table in reversed(leading.items())],
         settings.seed,
         engine,
         found.coordinates,
@@ -169,8 +168,9 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
         steps=tuple(data.steps),
         cautions=tuple(dict.fromkeys(warned + cautions)),
         record=record,
-        sketch=replace(sketch, features=kept[sketch.features]),
+        sketch=with_annotations(replace(sketch, features=kept[sketch.features]), data.annotations),
         subcluster_markers=leading["subcluster"],
         comparisons=replace(comparisons, features=kept[comparisons.features]),
         evidence=found.evidence,
+        tree=found.tree,
     )

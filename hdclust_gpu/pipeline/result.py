@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdclust_gpu.errors import InputError
+from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.names import make_unique
@@ -100,6 +100,35 @@ class Result(Findings):
     >>> result.markers.groupby("cluster")["qvalue"].max().lt(0.001).tolist()
     [True, True, True]
     """
+
+    def cut(self, k: int) -> np.ndarray:
+        """Return the labels that a run with `n_clusters=k` and the same seed gives, at once.
+
+        Nothing is tested: only such a run tells whether these groups are separate.
+
+        Parameters
+        ----------
+        k : int
+            From 1 to `result.tree.limit`. That is 50 or twice the subclusters, whichever is more,
+            unless there are fewer samples that differ.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Numbered from 0 by falling size. Those of a larger `k` are nested in them.
+        """
+        check_integer("k", k, 1)
+        if self.tree is None:
+            raise InputError(
+                "This result holds no tree to cut. Only a run of the default method stores one, "
+                "from version 0.3.0 on: run it again with the method 'auto'."
+            )
+        if k > self.tree.limit:
+            raise InputError(
+                f"This result can be cut into at most {self.tree.limit:,} groups, but k is {k:,}. "
+                f"Run again with -k {k} (n_clusters={k})."
+            )
+        return self.tree.cut(k)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables as CSV, result.json and report.html.

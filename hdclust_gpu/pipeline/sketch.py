@@ -16,6 +16,9 @@ _SKETCH_SAMPLES = 5000
 #: Samples kept of even the rarest subcluster: enough for its own island on the map.
 _LEAST_PER_GROUP = 40
 _SKETCH_FEATURES = 60
+#: More are kept if the leading markers of all groups need them. Each adds 7 kB to the page.
+_LEADING, _MOST_FEATURES = 4, 200
+_MOST_ANNOTATIONS = 30
 _EMBEDDED_FEATURES = 1000
 _N_COMPONENTS = 30
 
@@ -32,7 +35,7 @@ def draw_sketch(
     labels: np.ndarray,
     scores: np.ndarray,
     selected: np.ndarray,
-    markers: pd.DataFrame,
+    markers: list[pd.DataFrame],
     seed: int,
     engine: Engine,
     coordinates: np.ndarray | None = None,
@@ -40,14 +43,18 @@ def draw_sketch(
     """Take the excerpt. Its features are positions in `matrix`.
 
     `labels` are the subclusters, and `coordinates` those in which the method worked, if any.
+    `markers` has a table of `group` and `feature` for each level, the finer first.
     """
     samples = draw_from_groups(labels, _SKETCH_SAMPLES, _LEAST_PER_GROUP, seed)
     if not scores.any():  # One group has no markers, so its most variable features are shown.
         sums, squares, _ = group_moments(matrix, None, engine)
         scores = np.nan_to_num(squares[0] - sums[0] ** 2 / len(labels), posinf=0, neginf=0)
     ranked = strongest(scores + selected * (1 + scores.max()), len(scores))
-    in_turn = np.argsort(markers.groupby("cluster").cumcount().to_numpy(), kind="stable")
-    shown = pd.unique(np.append(markers["feature"].to_numpy()[in_turn], ranked))[:_SKETCH_FEATURES]
+    turns = [table.assign(turn=table.groupby("group").cumcount()) for table in markers]
+    in_turn = pd.concat(turns).sort_values("turn", kind="stable")
+    n_leading = in_turn["feature"][in_turn["turn"] < _LEADING].nunique()
+    n_shown = np.clip(n_leading, _SKETCH_FEATURES, _MOST_FEATURES)
+    shown = pd.unique(np.append(in_turn["feature"].to_numpy(np.int64), ranked))[:n_shown]
     n_embedded = max(2, selected.sum()) if selected.any() else len(ranked)
     embedded = ranked[: min(_EMBEDDED_FEATURES, n_embedded) if coordinates is None else 0]
 
@@ -65,3 +72,23 @@ def draw_sketch(
         embedding = _components(DenseMatrix(coordinates - coordinates.mean(axis=0)), 2, engine)
     values = values[:, np.searchsorted(features, shown)]
     return Sketch(samples, shown, values, embedding, coordinates)
+
+
+def with_annotations(sketch: Sketch, annotations: pd.DataFrame | None) -> Sketch:
+    """Keep the annotations that can colour a map: those that vary, and are no names of samples."""
+    if annotations is None:
+        return sketch
+    kept = {}
+    for name, cells in annotations.iloc[sketch.samples].items():
+        if cells.dtype.kind in "iuf":
+            finite = np.isfinite(cells.to_numpy(float, na_value=np.nan))
+            values = np.where(finite, cells.to_numpy(object), np.array(None)).tolist()
+        else:
+            pairs = zip(cells.tolist(), cells.isna().tolist(), strict=True)
+            values = [None if missing else str(cell) for cell, missing in pairs]
+        most = len(values) if cells.dtype.kind in "iuf" else len(values) / 2
+        if 1 < len(set(values) - {None}) <= most:
+            kept[str(name)] = values
+        if len(kept) == _MOST_ANNOTATIONS:
+            break
+    return replace(sketch, annotations=kept)

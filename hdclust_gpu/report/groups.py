@@ -1,12 +1,15 @@
 """The clusters or subclusters of a result, with the names and colours that they keep throughout."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from hdclust_gpu.errors import check_choice
 from hdclust_gpu.findings import Findings
+from hdclust_gpu.wording import plain
 
 Level: TypeAlias = Literal["cluster", "subcluster"]
 
@@ -69,6 +72,23 @@ class Groups:
     def largest(self, most: int) -> np.ndarray:
         """Return up to `most` of the largest groups, cluster by cluster."""
         return np.argsort(self.homes[:most], kind="stable")
+
+
+def _natural(name: object) -> list[str]:
+    """Sort "tube 2" before "tube 10"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
+
+
+def number_classes(labels: pd.Series, most: int, length: int) -> tuple[np.ndarray, list[str]]:
+    """Number at most `most` classes in the order of their names, the rarest as one; -1 is none."""
+    codes, values = pd.factorize(labels)
+    sizes = np.bincount(codes[codes >= 0], minlength=len(values))
+    kept = np.argsort(-sizes, kind="stable")[: most - (len(values) > most)].tolist()
+    kept.sort(key=lambda code: _natural(values[code]))
+    names = [plain(values[code], length) for code in kept]
+    places = np.full(len(values) + 1, len(kept))
+    places[[*kept, -1]] = [*range(len(kept)), -1]
+    return places[codes], names + [f"{len(values) - len(kept):,} others"] * (len(values) > most)
 
 
 def is_divided(findings: Findings) -> bool:

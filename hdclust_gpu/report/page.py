@@ -1,18 +1,22 @@
 """The report as one self-contained page, and a small card for notebooks."""
 
+import base64
 import contextlib
 import functools
+import hashlib
 import logging
 import os
 import sys
 from collections.abc import Collection
+from importlib import resources
 from typing import TYPE_CHECKING
 
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.methods import method_of
-from hdclust_gpu.report import tables, words
+from hdclust_gpu.report import outlines, tables, words
 from hdclust_gpu.report.earlier import is_of_earlier_search
+from hdclust_gpu.report.explorer import explorer_data
 from hdclust_gpu.report.groups import groups_of, is_divided
 from hdclust_gpu.report.methods import describe_methods
 from hdclust_gpu.report.ranking import selects_features
@@ -63,6 +67,7 @@ def _templates() -> "Environment":
     )
     environment.filters |= {"plain": plain, "count": count, "number": "{:,}".format}
     environment.filters["verdict_name"] = verdict_name
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment
 
 
@@ -109,6 +114,7 @@ def render(findings: Findings) -> str:
     from hdclust_gpu.report.svg import N_HISTOGRAMS, draw_all
 
     pictures = draw_all(findings)
+    script = (resources.files(__package__) / "templates" / "explorer.js").read_text("utf-8")
     paragraph, references = describe_methods(findings)
     columns, evidence = words.label_columns(findings), tables.evidence_rows(findings)
     return (
@@ -124,7 +130,11 @@ def render(findings: Findings) -> str:
             headline=words.headline(findings),
             answer=words.answer(findings),
             pictures=pictures,
-            notes=tables.sample_notes(findings, list(columns)),
+            explorer=explorer_data(findings),
+            script=script,
+            # The page's policy lets no other script run.
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            outline_size=(outlines.WIDTH, outlines.HEIGHT),
             sections=_sections(findings, pictures, bool(evidence)),
             histograms=feature_names(findings, findings.sketch.features[:N_HISTOGRAMS]),
             clusters=tables.group_rows(findings),
@@ -135,14 +145,12 @@ def render(findings: Findings) -> str:
             top_features=tables.feature_rows(findings),
             has_zeros="dotplot" in pictures and features.has_zeros(findings),
             shows_nulls=tree.shows_nulls(findings),
-            n_boundaries=len(tree.with_histograms(findings)),
             limits={
                 "samples": features.MAX_HEATMAP_SAMPLES,
                 "groups": features.MAX_GROUPS,
                 "rows": tables.MAX_GROUPS,
                 "tests": tables.MAX_TESTS,
                 "colours": features.MAX_STACKED,
-                "boundaries": tree.MAX_BOUNDARIES,
             },
             splits=tables.split_rows(findings),
             record=tables.record_rows(findings),

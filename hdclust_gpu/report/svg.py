@@ -12,14 +12,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.report.groups import INK, MUTED, Level, is_divided
-from hdclust_gpu.report.plots import features, samples, tree
+from hdclust_gpu.report.plots import features, samples
 from hdclust_gpu.report.plots.canvas import Size, inches, room_below
 from hdclust_gpu.report.ranking import scored_features
 from hdclust_gpu.report.words import label_columns
@@ -50,12 +49,11 @@ _SETTINGS_LOCK = threading.Lock()
 
 @dataclass(frozen=True)
 class Picture:
-    """An image as a data address, with its size and the places of its samples in CSS pixels."""
+    """An image as a data address, with its size in CSS pixels."""
 
     source: str
     width: int
     height: int
-    points: np.ndarray | None
 
 
 @contextmanager
@@ -87,13 +85,7 @@ def _fit(figure: Figure, ax: Axes, size: Size) -> None:
     ax.set_position((left / width, bottom / total, inner / width, height / total))
 
 
-def _draw(
-    plot: Callable[..., Axes],
-    size: Size,
-    findings: Findings,
-    points: np.ndarray | None = None,
-    **options: Any,
-) -> Picture:
+def _draw(plot: Callable[..., Axes], size: Size, findings: Findings, **options: Any) -> Picture:
     figure = Figure(dpi=144, frameon=False)  # The resolution of dense point clouds.
     ax = plot(findings, figure.add_axes((0, 0, 1, 1)), **options)
     _fit(figure, ax, size)
@@ -102,11 +94,8 @@ def _draw(
     svg = file.getvalue().replace(b"</style>", _FONT + b"</style>", 1)
     svg = _LINE_TO.sub(rb"L\1 \2", svg)
     width, height = (round(96 * length) for length in figure.get_size_inches())
-    if points is not None:
-        shares = (ax.transData + figure.transFigure.inverted()).transform(points)
-        points = np.rint(shares * [width, -height] + [0, height]).astype(int)
     source = "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
-    return Picture(source, width, height, points)
+    return Picture(source, width, height)
 
 
 def draw_all(findings: Findings) -> dict[str, Picture]:
@@ -122,14 +111,9 @@ def draw_all(findings: Findings) -> dict[str, Picture]:
 
     with _page_style():
         for column in [*(levels or ["cluster"]), *columns]:
-            draw(f"map {column}", samples.tsne, samples.MAP, points=sketch.tsne, column=column)
+            draw(f"map {column}", samples.tsne, samples.MAP, column=column)
         if len(sketch.samples) <= _FEW_SAMPLES:
-            points, column = samples.principal_places(findings)[0], (levels or ["cluster"])[-1]
-            draw("embedding", samples.embedding, samples.MAP, points=points, column=column)
-        if n_boundaries := len(tree.with_histograms(findings)):
-            draw("boundaries", tree.boundaries, tree.boundaries_size(n_boundaries))
-        if findings.tests and (findings.n_subclusters > 1 or tree.shows_nulls(findings)):
-            draw("splits", tree.splits, tree.SPLITS)
+            draw("embedding", samples.embedding, samples.MAP, column=(levels or ["cluster"])[-1])
         if len(sketch.features):
             draw("heatmap", features.heatmap, features.HEATMAP)
             if findings.n_subclusters > 1:

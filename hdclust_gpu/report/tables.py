@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from hdclust_gpu.findings import Findings, Split
+from hdclust_gpu.report import outlines
 from hdclust_gpu.report.groups import Groups, Level, colour, groups_of, ink_on
 from hdclust_gpu.report.ranking import best_features, markers_of
 from hdclust_gpu.report.support import LIKELY, levels_with_evidence
 from hdclust_gpu.report.text import chance, feature_names, p_equals, probability, span
 from hdclust_gpu.report.untested import reason_of
-from hdclust_gpu.report.verdicts import divides, least_pvalue
+from hdclust_gpu.report.verdicts import against_cutoff, divides, least_pvalue, verdict_name
 from hdclust_gpu.report.words import unclustered
 from hdclust_gpu.wording import cluster_set, count, plain, series, sides, subcluster_set
 
@@ -74,18 +75,18 @@ def _few(names: list[str]) -> list[str]:
     return names[: 2 if sum(map(len, names)) > 10 * _N_MARKERS else _N_MARKERS]
 
 
+def marker(name: str, effect: float, qvalue: float) -> Marker:
+    shown = "" if math.isnan(qvalue) else p_equals(qvalue, _LEAST_Q, "q")
+    return Marker(name, round(float(effect), 1), shown, bool(qvalue > 0.05))
+
+
 def _markers(findings: Findings, groups: Groups, most: int) -> dict[int, list[Marker]]:
     markers = markers_of(findings, groups)
     markers = markers[markers["group"] < most].groupby("group").head(_N_MARKERS)
     names = np.array(feature_names(findings, markers["position"]), dtype=object)
     effects, qvalues = markers["effect"].to_numpy(), markers["qvalue"].to_numpy()
     return {
-        group: [
-            Marker(name, effect, "" if math.isnan(q) else p_equals(q, _LEAST_Q, "q"), q > 0.05)
-            for name, effect, q in zip(
-                _few(list(names[rows])), effects[rows], qvalues[rows], strict=False
-            )
-        ]
+        group: list(map(marker, _few(list(names[rows])), effects[rows], qvalues[rows]))
         for group, rows in markers.groupby("group").indices.items()
     }
 
@@ -216,52 +217,41 @@ def outline(findings: Findings) -> list[Row]:
     return rows
 
 
+def describe_test(findings: Findings, split: Split, looks: np.ndarray) -> dict[str, Any]:
+    """Describe one test. `looks` are those of the subclusters."""
+    driven = divides(split) or split.verdict == "gradient"
+    return {
+        "sides": sides(split),
+        "sizes": " | ".join(f"{size:,}" for size in split.sizes if size),
+        "verdict": split.verdict,
+        "verdict_name": verdict_name(split.verdict),
+        "statistic": ""
+        if math.isnan(split.statistic)
+        else f"{round(split.statistic, 3) + 0.0:.3g}",
+        "pvalue": probability(split.pvalue, least_pvalue(split)),
+        "cutoff": probability(split.cutoff),
+        "evidence": against_cutoff(split),
+        "separation": span([split.separation], 1) if divides(split) else "",
+        "stability": chance(split.stability),
+        "test": reason_of(split) or (plain(split.test) if split.n_tested else ""),
+        "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
+        "n_replicates": len(split.null_distribution),
+        "beyond_bound": bool(split.pvalue <= split.cutoff < least_pvalue(split)),
+        "by_formula": "least_pvalue" in split.details,
+        "features": ", ".join(_few(feature_names(findings, split.features[: _N_MARKERS * driven]))),
+        "paths": outlines.paths(split, looks),
+    }
+
+
 def split_rows(findings: Findings) -> list[dict[str, Any]]:
-    """Describe the tests in the order of the figure."""
-    return [
-        {
-            "sides": sides(split)
-            if divides(split) or row.parent < 0
-            else f"within {row.title.lower()}",
-            "sizes": " | ".join(f"{size:,}" for size in split.sizes if size),
-            "verdict": split.verdict,
-            "statistic": ""
-            if math.isnan(split.statistic)
-            else f"{round(split.statistic, 3) + 0.0:.3g}",
-            "pvalue": probability(split.pvalue, least_pvalue(split)),
-            "cutoff": probability(split.cutoff),
-            "separation": span([split.separation], 1) if divides(split) else "",
-            "stability": chance(split.stability),
-            "test": reason_of(split) or (split.test if split.n_tested else ""),
-            "n_tested": split.n_tested if 0 < split.n_tested < sum(split.sizes) else 0,
-            "n_replicates": len(split.null_distribution),
-            "beyond_bound": split.pvalue <= split.cutoff < least_pvalue(split),
-            "by_formula": "least_pvalue" in split.details,
-            "features": ", ".join(_few(feature_names(findings, split.features[:_N_MARKERS])))
-            if divides(split) or split.verdict == "gradient"
-            else "",
-        }
-        for row in outline(findings)
-        if (split := row.split) is not None
-    ]
-
-
-def sample_notes(findings: Findings, columns: list[str]) -> list[str]:
-    """Say of each sample of the sketch what a reader wants to know who points at it."""
-    rows = findings.samples.iloc[findings.sketch.samples]
-    cells = [[plain(name, 36) for name in rows["sample"]]]
-    if findings.labels.min() < findings.labels.max():
-        cells.append([f"cluster {c}" if c >= 0 else unclustered(findings) for c in rows["cluster"]])
-    if (finer := groups_of(findings, "subcluster")).level == "subcluster":
-        cells.append([finer.name(group) if group >= 0 else "" for group in rows["subcluster"]])
-    for column in columns:
-        cells.append(
-            [
-                plain(v, 20) if known else ""
-                for v, known in zip(rows[column], rows[column].notna(), strict=True)
-            ]
-        )
-    return [" \u00b7 ".join(filter(None, sample)) for sample in zip(*cells, strict=True)]
+    """Describe the tests depth first."""
+    looks, rows = groups_of(findings, "subcluster").looks, []
+    for row in outline(findings):
+        if row.split is not None:
+            rows.append(describe_test(findings, row.split, looks) | {"depth": row.depth})
+            if not divides(row.split) and row.parent >= 0:
+                rows[-1]["sides"] = f"within {row.title.lower()}"
+    return rows
 
 
 def _value(value: Any) -> str:

@@ -89,7 +89,7 @@ def boundaries_line(findings: Findings) -> str:
     )
 
 
-def _against_cutoff(split: Split) -> str:
+def against_cutoff(split: Split) -> str:
     return "" if np.isnan(split.pvalue) else f"{_p(split)}, cutoff {probability(split.cutoff)}"
 
 
@@ -98,9 +98,7 @@ def _no_split(root: Split) -> str:
         return ""
     which = "first" if is_sigclust(root) else "best"
     limit = _LITTLE_POWER if is_sigclust(root) else "Small or weak groups can go unseen"
-    return (
-        f"The {which} split is not significant{aside(_against_cutoff(root), root.test)}. {limit}."
-    )
+    return f"The {which} split is not significant{aside(against_cutoff(root), root.test)}. {limit}."
 
 
 def _weak_support(made: list[Split], good: list[Split]) -> str:
@@ -121,7 +119,7 @@ def _weak_support(made: list[Split], good: list[Split]) -> str:
         evidence = aside(_separation(overlapping))
         sentences.append(f"Not shown to be separate: {named}{evidence}.")
     if failed:
-        results = (sides(split) + aside(_against_cutoff(split)) for split in failed)
+        results = (sides(split) + aside(against_cutoff(split)) for split in failed)
         sentences.append(f"Not supported: {series(results, 3)}.")
     if untested:
         reasons = (sides(split) + aside(reason_of(split)) for split in untested)

@@ -1,7 +1,5 @@
-import io
 import os
 import re
-import shutil
 import subprocess
 import sys
 from base64 import b64decode
@@ -10,13 +8,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
-import numpy as np
 import pytest
-from matplotlib.colors import to_hex
-from matplotlib.image import imread
 
 from hdclust_gpu.findings import Split
-from hdclust_gpu.report.groups import PALETTE
 from hdclust_gpu.report.page import render, render_card
 from hdclust_gpu.report.words import answer
 from tests.report import made
@@ -25,8 +19,8 @@ FEATURES = ["heatmap", "scores", "histograms"]
 UNTESTED = (Split(-1, (0,), (), (3, 0), "too small", "none"),)
 #: How each page's findings are made, its sections before the methods, and its number of figures.
 CASES = {
-    "awkward": (made.awkward, ["samples", "splits", "names", *FEATURES, "comparison"], 19),
-    "large": (made.large, ["samples", "support", "splits", *FEATURES, "comparison"], 19),
+    "awkward": (made.awkward, ["samples", "splits", "names", *FEATURES, "comparison"], 18),
+    "large": (made.large, ["samples", "support", "splits", *FEATURES, "comparison"], 17),
     "tiny": (lambda: made.findings((3,), 1, tests=UNTESTED), ["samples", "splits", *FEATURES], 5),
     "noise": (lambda: made.findings((), 2, n_noise=50, method="spc"), ["samples", *FEATURES], 6),
     "screening": (lambda: made.screening(n_features=2), [*FEATURES[1:], "samples", "heatmap"], 6),
@@ -43,22 +37,6 @@ INKED = """() => [...document.images].map(image => {
 @pytest.fixture(scope="module")
 def pages():
     return {name: render(make()) for name, (make, _, _) in CASES.items()}
-
-
-@pytest.fixture(scope="module")
-def browser():
-    give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
-    try:
-        from playwright.sync_api import sync_playwright
-    except ImportError:
-        give_up("The browser test needs the playwright package")
-    with sync_playwright() as playwright:
-        names = "chromium", "chromium-browser", "google-chrome", playwright.chromium.executable_path
-        path = next(filter(None, map(shutil.which, names)), None)
-        if path is None:
-            give_up("The browser test needs Chromium")
-        with playwright.chromium.launch(executable_path=path) as chromium:
-            yield chromium
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -79,7 +57,8 @@ def test_in_a_browser(case, pages, browser, tmp_path):
         assert page.locator("#answer li").all_text_contents() == lines
         found = page.eval_on_selector_all("section", "all => all.map(section => section.id)")
         assert found == [*sections, "methods"]
-        assert page.locator("script").count() == 0
+        assert page.locator("script").count() == 2  # The explorer and its data.
+        assert page.locator("#map").is_visible()
         inked = page.evaluate(INKED)
         assert len(inked) == n_figures
         assert min(inked) > 0.005
@@ -90,33 +69,9 @@ def test_in_a_browser(case, pages, browser, tmp_path):
     assert [url for url in requests if not url.startswith("data:")] == [file.as_uri()]
 
 
-def test_a_point_names_its_sample_on_every_map(browser):
-    found = made.hierarchy((12, 9, 6), (0, 1, 0), n_features=1)
-    found = made.with_columns(found, known=np.array(["T", "B", "NK"])[found.subclusters])
-    found.sketch.tsne[5] = 40, 40  # Alone in the upper right corner.
-    cluster, subcluster = found.labels[5], found.subclusters[5]
-    with browser.new_context(offline=True, java_script_enabled=False) as context:
-        page = context.new_page()
-        page.set_content(render(found))
-        note = f"5 \u00b7 cluster {cluster} \u00b7 s{subcluster} \u00b7 {found.samples.known[5]}"
-        point = page.locator("#on-map .point").nth(5)
-        assert point.text_content() == note
-        x, y = (int(point.locator("circle").get_attribute(name)) for name in ("cx", "cy"))
-        maps = page.locator('.fit:has(use[href="#on-map"])').all()
-        assert len(maps) == 3
-        for picture in maps:
-            page.mouse.move(0, 0)
-            before = imread(io.BytesIO(picture.screenshot()))[..., :3]
-            scale = before.shape[1] / int(picture.locator("img").get_attribute("width"))
-            assert to_hex(before[round(y * scale), round(x * scale)]).upper() in PALETTE
-            picture.hover(position={"x": x * scale, "y": y * scale})
-            changed = (imread(io.BytesIO(picture.screenshot()))[..., :3] != before).any(axis=2)
-            assert changed.any(axis=0).sum() > 60  # Wider than the ring: the note is shown.
-
-
 def test_names_stay_text_in_the_page_and_its_figures(pages):
     html = pages["awkward"]
-    assert "<script" not in html
+    assert html.count("<script") == html.count("</script") == 2
     assert "<img src=x" not in html
     assert html.replace("\n", "").isprintable()
     drawn = set()

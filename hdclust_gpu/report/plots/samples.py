@@ -1,10 +1,8 @@
 """Figures of the samples: where they lie, and how their clusters meet other labels."""
 
 import itertools
-import re
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
@@ -19,6 +17,7 @@ from hdclust_gpu.report.groups import (
     colour,
     groups_of,
     ink_on,
+    number_classes,
     shape,
 )
 from hdclust_gpu.report.plots.canvas import (
@@ -31,7 +30,6 @@ from hdclust_gpu.report.plots.canvas import (
     name_rows,
 )
 from hdclust_gpu.report.words import LABEL_COLUMNS, unclustered
-from hdclust_gpu.wording import plain
 
 MAP = Size(5.0, 4.3)
 COMPOSITION = Size(10.2, 0.1, 0.3)
@@ -47,7 +45,6 @@ _TURNS = 10
 
 
 def _classes(result: Findings, column: str, most: int) -> tuple[np.ndarray, list[str]]:
-    """Number at most `most` classes in the order of their names, the rarest as one; -1 is none."""
     check_choice("column", column, LABEL_COLUMNS)
     if column not in result.samples:
         held = ", ".join(repr(name) for name in LABEL_COLUMNS if name in result.samples)
@@ -55,19 +52,7 @@ def _classes(result: Findings, column: str, most: int) -> tuple[np.ndarray, list
             f"The result has no {column!r} labels. "
             + (f"It has {held}." if held else "Pass labels to the run to compare with them.")
         )
-    codes, values = pd.factorize(result.samples[column])
-    sizes = np.bincount(codes[codes >= 0], minlength=len(values))
-    kept = np.argsort(-sizes, kind="stable")[: most - (len(values) > most)].tolist()
-    kept.sort(key=lambda code: _natural(values[code]))
-    names = [plain(values[code], NAME_LENGTH) for code in kept]
-    places = np.full(len(values) + 1, len(kept))
-    places[[*kept, -1]] = [*range(len(kept)), -1]
-    return places[codes], names + [f"{len(values) - len(kept):,} others"] * (len(values) > most)
-
-
-def _natural(name: object) -> list[str]:
-    """Sort "tube 2" before "tube 10"."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
+    return number_classes(result.samples[column], most, NAME_LENGTH)
 
 
 def _cross_table(classes: np.ndarray, labels: np.ndarray, shown: np.ndarray) -> np.ndarray:
@@ -79,7 +64,7 @@ def _cross_table(classes: np.ndarray, labels: np.ndarray, shown: np.ndarray) -> 
     return np.bincount(cells, minlength=n_rows * width).reshape(n_rows, width)[1:]
 
 
-def principal_places(result: Findings) -> tuple[np.ndarray, list[str]]:
+def _principal_places(result: Findings) -> tuple[np.ndarray, list[str]]:
     """Return the points and the axis titles. A few far points must not squash the rest."""
     points = result.sketch.embedding.astype(float)
     titles = ["Principal component 1", "Principal component 2"]
@@ -275,7 +260,7 @@ def embedding(result: Findings, ax: Axes | None = None, *, column: str = "cluste
     >>> ax = hd.plots.embedding(hd.discover(X, random_state=0))
     """
     check_result(result)
-    return _draw_samples(result, ax, column, *principal_places(result))
+    return _draw_samples(result, ax, column, *_principal_places(result))
 
 
 def _counts(

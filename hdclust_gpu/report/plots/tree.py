@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings, Split
 from hdclust_gpu.report.groups import INK, MUTED, NOISE, colour, groups_of, shape
+from hdclust_gpu.report.outlines import null_bars, stacked_sides
 from hdclust_gpu.report.plots.canvas import LITERAL, Size, canvas, check_result, keep_spines
 from hdclust_gpu.report.tables import Row, outline
 from hdclust_gpu.report.text import p_equals
@@ -26,8 +27,6 @@ DENDROGRAM = Size(8.0, 3.5)
 _TREE_END, _NULL_START, _NULL_END, _VERDICT_START = 0.17, 0.42, 0.72, 0.76
 _MAX_LABELLED_NODES = 12
 _DOUBT = "#9A5B00"
-#: The colours of a left and a right side that hold several groups.
-_SEVERAL = "#9AA5B4", "#55617A"
 
 
 def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
@@ -36,21 +35,11 @@ def _write(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
 
 def _draw_sides(ax: Axes, split: Split, looks: np.ndarray, x: float, y: float) -> None:
     """Draw one boundary in the unit square whose upper left corner is (x, y)."""
-    counts = split.histogram[1:]
-    # A root keeps every peak and valley in its place, and lifts a rare side into view.
-    uneven = 0 < 6 * counts.max(axis=1).min() < counts.max()
-    # The smaller side is drawn over the sum of both, which has the colour of the larger.
-    smaller = int(counts.sum(axis=1).argmin())
-    heights = np.array([counts.sum(axis=0), counts[smaller]]) ** (0.5 if uneven else 1)
-    heights = np.pad(np.repeat(heights, 2, axis=1), ((0, 0), (1, 1))) / heights.max()
-    edges = x + np.repeat(np.linspace(0, 0.9, counts.shape[1] + 1), 2)
-    shapes, colours = [np.column_stack([edges, y + 0.9 - 0.52 * row]) for row in heights], [NOISE]
+    heights, colours, uneven = stacked_sides(split, looks)
+    edges = x + np.repeat(np.linspace(0, 0.9, heights.shape[1] + 1), 2)
+    heights = np.pad(np.repeat(heights, 2, axis=1), ((0, 0), (1, 1)))
+    shapes = [np.column_stack([edges, y + 0.9 - 0.52 * row]) for row in heights]
     if divides(split):
-        colours = list(_SEVERAL)
-        for place, side in enumerate((split.left_subclusters, split.right_subclusters)):
-            if len((split.left, split.right)[place] if split.right else side) == 1:
-                colours[place] = colour(looks[min(side)])
-        colours = [colours[1 - smaller], colours[smaller]]
         _write(ax, x, y + 0.3, measures(split), color=MUTED, fontsize="small")
     ax.add_collection(PolyCollection(shapes, fc=colours, lw=0), autolim=False)
     ax.hlines(y + 0.9, x, x + 0.9, MUTED, lw=0.6)
@@ -164,18 +153,11 @@ def _draw_tree(ax: Axes, rows: list[Row]) -> None:
 
 def _null_outline(split: Split, y: int) -> tuple[np.ndarray, float] | None:
     """Return the null's histogram as a polygon in row `y`, and where the statistic falls."""
-    null = split.null_distribution[np.isfinite(split.null_distribution)]
-    if not len(null) or not np.isfinite(split.statistic):
+    if (bars := null_bars(split)) is None:
         return None
-    low, high = min(null.min(), split.statistic), max(null.max(), split.statistic)
-    scale = (_NULL_END - _NULL_START) / (high - low) if high > low else 0.0
-    # A null that is narrow beside the statistic's distance from it keeps a visible width.
-    places = _NULL_START + (null - low) * scale
-    n_bins = int(np.clip(min(np.ptp(places) / 0.005, 1.5 * len(null) ** 0.5), 1, 30))
-    counts, edges = np.histogram(places, n_bins, (places.min() - 0.002, places.max() + 0.002))
-    heights = np.r_[0, np.repeat(counts, 2), 0] / counts.max()
-    polygon = np.column_stack([np.repeat(edges, 2), y + 0.36 - 0.72 * heights])
-    return polygon, _NULL_START + (split.statistic - low) * scale
+    (heights, edges, statistic), width = bars, _NULL_END - _NULL_START
+    x, heights = _NULL_START + width * np.repeat(edges, 2), np.r_[0, np.repeat(heights, 2), 0]
+    return np.column_stack([x, y + 0.36 - 0.72 * heights]), _NULL_START + width * statistic
 
 
 def shows_nulls(result: Findings) -> bool:
