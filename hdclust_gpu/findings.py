@@ -269,6 +269,8 @@ class Findings:
         Under "cluster" and "subcluster", where the method gives any.
     tree : Tree or None
         From which any number of groups is cut, where the method gives one.
+    artefacts : dict of str to tuple of str
+        By level, what each group is suspected of, with the cure. Empty if none is.
     """
 
     task: str
@@ -290,6 +292,7 @@ class Findings:
     comparisons: Comparisons = field(default_factory=Comparisons.empty)
     evidence: dict[str, Evidence] = field(default_factory=dict)
     tree: Tree | None = None
+    artefacts: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def labels(self) -> np.ndarray:
@@ -317,7 +320,8 @@ class Findings:
 
         `support` is the chance that a rerun on 90% of the samples finds the group again. `nearest`
         is the nearest group of its level, and `separation` their distance in standard deviations.
-        These three are missing where they are not known.
+        These three are missing where they are not known. `artefact` names what is technical and may
+        have made the group, with the cure; it is empty if nothing was found.
         """
         levels = {"cluster": self.labels}
         if self.n_subclusters > self.n_clusters:
@@ -336,6 +340,7 @@ class Findings:
                 support=known.support.astype(float),
                 nearest=pd.arrays.IntegerArray(nearest, nearest < 0),
                 separation=known.separation.astype(float),
+                artefact=pd.Series(self.artefacts.get(level, [""] * len(sizes)), dtype=object),
             )
             tables.append(table)
         return pd.concat(tables, ignore_index=True)

@@ -90,7 +90,7 @@ def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
         min_detected=shared.min_detected,
         cofactor=_cofactors(shared.cofactor or []),
         options=_method_options(shared.option or []),
-        fill_missing=True,
+        min_counts=shared.min_counts,
         adjust_for=describe(adjusted or None),
         **settings,
     )

@@ -100,18 +100,27 @@ class Shared:
     seed: Seed = 0
 
     transform: Annotated[
-        str, _values("auto, none, log-counts, log or arcsinh.", metavar="NAME")
+        str, _values("auto, none, log-counts, log, arcsinh, tf-idf or ranks.", metavar="NAME")
     ] = "auto"
     min_detected: Annotated[
         int | None,
         _values("Keep counts seen in so many samples. Default: 5%, at most 20.", metavar="N"),
+    ] = None
+    min_counts: Annotated[
+        int | None,
+        _values("Leave out samples with fewer counts. Default: empty droplets.", metavar="N"),
     ] = None
     cofactor: Annotated[
         list[str] | None,
         _values("Of arcsinh: for all features, or for one. Repeatable.", metavar="[NAME=]X"),
     ] = None
     exclude: Annotated[
-        list[str] | None, _values("A column not to cluster. Repeatable.", metavar="COLUMN")
+        list[str] | None,
+        _values(
+            "A column not to cluster, a pattern such as 'MT-*', or genes:mito, "
+            "genes:cycle or genes:sex. Repeatable.",
+            metavar="COLUMN",
+        ),
     ] = None
     keep: Annotated[
         list[str] | None,

@@ -12,10 +12,13 @@ from hdclust_gpu.io.headings import is_derived_heading, is_label_heading
 from hdclust_gpu.io.names import as_names, listing, make_unique, quote
 from hdclust_gpu.io.options import Options, option
 
-_MASS_COFACTOR, _FLUORESCENCE_COFACTOR = 5.0, 150.0
+MASS_COFACTOR, FLUORESCENCE_COFACTOR = 5.0, 150.0
 # arcsinh of a 32-bit value over either cofactor is below this; linear intensities are not.
 _MOST_WHEN_TRANSFORMED = 20
 _ISOTOPE = re.compile(r".*[A-Z][a-z]?\d{2,3}\)?D[id]\b.*")
+_METALS = "Y|In|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ir|Pt|Bi"
+_METAL = re.compile(rf"(?<![A-Za-z\d])(({_METALS})(89|1\d\d|209)|(89|1\d\d|209)({_METALS}))(?!\d)")
+_MOST_CHANNELS = 500
 _SURE_SCATTER = re.compile(r"(?i)[fs]sc([ _.-]?[ahw])?( ::.*)?")
 # Fluorescent dyes, by name or by a maker's word and a wavelength.
 _DYE = re.compile(
@@ -61,7 +64,7 @@ def is_mass(detectors: np.ndarray) -> bool:
 
 def are_channels(names: np.ndarray | None) -> bool:
     """Whether the columns of a table are those of a cytometer."""
-    if names is None or len(names) > 500:
+    if names is None or len(names) > _MOST_CHANNELS:
         return False
     return is_mass(names) or any(map(_SURE_SCATTER.fullmatch, names))
 
@@ -84,7 +87,7 @@ def _first_match(patterns: dict[str, str], *names: str) -> str | None:
     return next(found, None)
 
 
-def _reason(detector: str, marker: str, mass: bool) -> str | None:
+def why_no_marker(detector: str, marker: str, mass: bool) -> str | None:
     """Say why a channel is no marker, if it is none."""
     if why := _first_match(_NOT_MARKERS, detector, marker):
         return why
@@ -109,19 +112,33 @@ def sort_channels(contents: Contents, mass: bool) -> None:
     channels, events = contents.columns, contents.values
     assert channels.names is not None
     pairs = zip(channels.names, channels.annotations["symbol"], strict=True)
-    reasons = {place: why for place, pair in enumerate(pairs) if (why := _reason(*pair, mass))}
+    reasons = {
+        place: why for place, pair in enumerate(pairs) if (why := why_no_marker(*pair, mass))
+    }
     clocks = dict.fromkeys(rising(events).tolist(), "never falls from one event to the next")
     channels.left_out = clocks | reasons if len(clocks | reasons) < events.shape[1] else reasons
-    contents.cofactor = _MASS_COFACTOR if mass else _FLUORESCENCE_COFACTOR
+    contents.cofactor = MASS_COFACTOR if mass else FLUORESCENCE_COFACTOR
     sample = np.delete(events[:: 1 + len(events) // 50_000], list(channels.left_out), axis=1)
     if sample.size:
-        sample = np.where(np.isfinite(sample), sample, 0)
-        small = np.abs(sample).max(axis=0) < _MOST_WHEN_TRANSFORMED
-        whole = (sample == np.round(sample)).all()
-        # FlowJo exports "channel values": positions from 0 to 1023 on its transformed axes.
-        binned = contents.format != "fcs" and not mass and whole
-        binned = binned and 0 <= sample.min() <= sample.max() < 1024
-        contents.transformed = bool(binned or (small.mean() >= 0.8 and not whole))
+        contents.transformed = look_transformed(sample, contents.format != "fcs" and not mass)
+
+
+def look_transformed(events: np.ndarray, may_be_binned: bool) -> bool:
+    events = np.where(np.isfinite(events), events, 0)
+    small = np.abs(events).max(axis=0) < _MOST_WHEN_TRANSFORMED
+    whole = (events == np.round(events)).all()
+    # FlowJo exports "channel values": positions from 0 to 1023 on its transformed axes.
+    binned = may_be_binned and whole and 0 <= events.min() <= events.max() < 1024
+    return bool(binned or (small.mean() >= 0.8 and not whole))
+
+
+def find_detectors(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, bool] | None:
+    """Return the first of some columns of names that names channels, and whether by metals."""
+    for names in (names for names in columns if len(names) <= _MOST_CHANNELS):
+        mass = is_mass(names) or np.mean([bool(_METAL.search(name)) for name in names]) > 0.5
+        if mass or are_channels(names) or np.mean([bool(_DYE.search(n)) for n in names]) > 0.5:
+            return names, bool(mass)
+    return None
 
 
 def _choose(wanted: Sequence[str], detectors: np.ndarray, markers: np.ndarray) -> list[int]:

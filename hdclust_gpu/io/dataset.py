@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdclust_gpu.errors import InputError
+from hdclust_gpu.io.genes import is_pattern, matching
 from hdclust_gpu.io.guards import find_clocks
 from hdclust_gpu.io.headings import is_derived_heading, is_label_heading, is_symbol_heading
 from hdclust_gpu.io.names import listing, quote, settle_names, suggestion
@@ -18,6 +19,7 @@ from hdclust_gpu.io.stored import Stored
 
 if TYPE_CHECKING:
     import pandas as pd
+EXCLUDED = "excluded by name"
 _TABLES = ("table", "xlsx", "parquet", "feather", "r-data-frame")
 _COUNTERS = frozenset(
     {"__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique"}
@@ -203,7 +205,10 @@ def _feature_values(X: Any, place: int) -> np.ndarray:
 
 
 def _find_named(features: Side, samples: Side, contents: Contents, options: Options) -> list[int]:
-    """Return the features that the options name, by their own name or else by their symbol."""
+    """Return the features that the options name, by their own name or else by their symbol.
+
+    Those that match a pattern are left out at once: they are measurements, and no annotations.
+    """
     assert features.names is not None
     found: list[int] = []
     for name in dict.fromkeys(options.set_aside):
@@ -212,7 +217,11 @@ def _find_named(features: Side, samples: Side, contents: Contents, options: Opti
         places = np.flatnonzero(features.names == name)
         if not len(places) and "symbol" in features.annotations:
             places = np.flatnonzero(np.asarray(features.annotations["symbol"], object) == name)
-        if not len(places) and name not in features.annotations:
+        if not len(places) and name not in features.annotations and is_pattern(name):
+            mask = matching(name, features.names, features.annotations.get("symbol"))
+            features.left_out |= dict.fromkeys(np.flatnonzero(mask).tolist(), EXCLUDED)
+            contents.notes.append(f"Not clustered, as asked: {listing(features.names[mask], 5)}.")
+        elif not len(places) and name not in features.annotations:
             raise InputError(
                 f"It has no column, annotation or feature named {quote(name)}. "
                 + suggestion(name, [*samples.annotations, *features.names])
@@ -227,7 +236,7 @@ def _set_aside(X: Any, samples: Side, features: Side, contents: Contents, option
     names, places = features.names, _find_named(features, samples, contents, options)
     if contents.format not in _TABLES:
         for place in places:
-            features.left_out[place] = "excluded by name"
+            features.left_out[place] = EXCLUDED
             if names[place] in options.annotation_columns:
                 samples.annotate(names[place], _feature_values(X, place))
         if places:

@@ -57,6 +57,27 @@ _DERIVED = re.compile(
 _CLASS_ROW = re.compile(
     r"(?i)(label|class|group|condition|phenotype|treatment|(sub)?type|batch)(e?s)?"
 )
+# The next two are searched for in a heading's words.
+_TECHNICAL = re.compile(
+    r"batch|plate|donor|patient|subject|individual|mouse|animal|chip|slide|flow_?cell|library|kit"
+    r"|chemistry|platform|instrument|sequencer|operator|replicate|orig_ident|plex|(?<![a-z])"
+    r"(date|run|lane|well|site|cent(er|re)|lab|study|pool|order|injection|rin|tech\w*)(?![a-z])"
+)
+_BIOLOGICAL = re.compile(
+    r"type|cluster|class|label|annot|ident|leiden|louvain|snn_res|hdclust|lineage|population|gate"
+    r"|ontology|tissue|organ|region|condition|treat|stim|diagnos|disease|histolog|stage|grade"
+    r"|status|state|species|predicted|(?<![a-z])(groups?|kind|truth|target|y|cell_?line)(?![a-z])"
+)
+
+
+def is_technical(heading: object) -> bool:
+    """Whether an annotation is named as a part of the experiment's making, such as a plate."""
+    return bool(_TECHNICAL.search(_words(str(heading))))
+
+
+def is_biological(heading: object) -> bool:
+    """Whether an annotation is named as one that groups should follow, such as a cell type."""
+    return bool(_BIOLOGICAL.search(_words(str(heading))))
 
 
 def is_label_heading(heading: str) -> bool:

@@ -17,7 +17,7 @@ def option(name: str, value: str | bool | None = None) -> str:
     return f"--{flag} ({name}=)" if value is None else f"--{flag} {value} ({name}={value!r})"
 
 
-def _as_names(names: object) -> tuple[str, ...]:
+def as_texts(names: object) -> tuple[str, ...]:
     if names is None:
         return ()
     if isinstance(names, str) or not hasattr(names, "__iter__"):
@@ -71,10 +71,10 @@ class Options:
                     f"but it is {self.separator!r}."
                 )
             object.__setattr__(self, "separator", separator)
-        object.__setattr__(self, "exclude", _as_names(self.exclude))
-        object.__setattr__(self, "annotation_columns", _as_names(self.annotation_columns))
-        object.__setattr__(self, "channels", _as_names(self.channels) or None)
-        object.__setattr__(self, "keep", _as_names(self.keep) or None)
+        object.__setattr__(self, "exclude", as_texts(self.exclude))
+        object.__setattr__(self, "annotation_columns", as_texts(self.annotation_columns))
+        object.__setattr__(self, "channels", as_texts(self.channels) or None)
+        object.__setattr__(self, "keep", as_texts(self.keep) or None)
         if self.columns is not None and not (isinstance(self.columns, str) and self.columns):
             raise InputError(
                 f"columns must be a pattern such as 'LFQ*', but it is {self.columns!r}."

@@ -178,7 +178,7 @@ def read_matrix(
     exclude, annotation_columns : sequence of str
         Columns or features that are not to be clustered. A table's become annotations. In other
         formats they are listed in ``left_out``, and `annotation_columns` are also copied to the
-        annotations.
+        annotations. `exclude` also takes patterns, as in `discover`.
     layer : str, optional
         The matrix to take where a file has several: a layer or "raw" of an AnnData, a layer of a
         Seurat object or an assay of a SingleCellExperiment (by default the counts), or the name of

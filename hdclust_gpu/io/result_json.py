@@ -90,6 +90,7 @@ def encode(findings: Findings) -> bytes:
         **{name: getattr(findings, name) for name in (*_PLAIN, *_SENTENCES)},
         **{name: findings.record[name] for name in _RECORD if name in findings.record},
         "evidence": {level: vars(evidence) for level, evidence in findings.evidence.items()},
+        "artefacts": findings.artefacts,
         "splits": [vars(split) for split in findings.tests],
         **{
             name: {column: cells.to_numpy() for column, cells in getattr(findings, name).items()}
@@ -207,6 +208,7 @@ def decode(stored: dict[str, Any]) -> Findings:
         **fields,
         comparisons=_comparisons(stored["comparisons"]),
         evidence={level: _evidence(each) for level, each in stored["evidence"].items()},
+        artefacts={level: tuple(each) for level, each in stored.get("artefacts", {}).items()},
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
         sketch=_sketch(stored["sketch"]),

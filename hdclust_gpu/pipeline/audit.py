@@ -146,13 +146,13 @@ def audit_clusters(
     engine = open_engine(backend, n_jobs, progress)
     if not settings.options:
         data = replace(data, labels=data.labels | {"given": given})
-        found = apply_method(data, settings, engine_for(data, settings, engine))[1]
+        data, found = apply_method(data, settings, engine_for(data, settings, engine))
         sides = [
             sorted(pair, key=lambda side: names.index(side[0]) if side else len(names))
             for pair in found.details["given_sides"]
         ]
         nodes = _nodes(found.splits, sides, alpha)
-        return AuditResult(found.labels, nodes, found.groups)
+        return AuditResult(data.widened(found.labels, -1), nodes, data.widened(found.groups, -1))
 
     from hdclust_gpu.significance.audit import audit_codes
 

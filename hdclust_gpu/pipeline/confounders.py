@@ -1,6 +1,7 @@
-"""Warn when clusters follow something technical: a real split can still be an artefact."""
+"""Whether groups follow a quantity or a batch, and what adjusting for batches cannot judge."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,11 @@ from scipy.special import chdtrc, ndtr
 
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import MIN_SIZE, Split
-from hdclust_gpu.labels import draw_from_groups
 from hdclust_gpu.wording import series, sides
 
 _LEAST_AUC = 0.9
 _LEAST_CRAMERS_V = 0.7
-_LEVEL = 0.01  # Shared among the contrasts.
-_MOST_SAMPLES = 50_000  # Associations as strong as those are plain in far fewer.
-_LEAST_PER_GROUP = 50
+_N_RANKS = 1024
 _NEARLY_ALL = 0.95
 _MERGED = (
     "If types coincide with batches, the two cannot be told apart, and adjusting merges such "
@@ -23,66 +21,53 @@ _MERGED = (
 )
 
 
-def _contrasts(groups: np.ndarray, splits: Sequence[Split]) -> Iterator[tuple[str, tuple, tuple]]:
-    """Yield the subclusters on the two sides of each split, or else each cluster and the rest."""
-    clusters = range(groups.max() + 1)
-    made = [split for split in map(Split.with_subclusters, splits) if split.right_subclusters]
-    for split in sorted(made, key=lambda split: not split.right):
-        yield f"The split {sides(split)}", split.left_subclusters, split.right_subclusters
-    for cluster in () if made or len(clusters) < 2 else clusters:
-        yield f"Cluster {cluster}", (cluster,), tuple(c for c in clusters if c != cluster)
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Samples by group and category. The categories of an `ordered` quantity are its quantiles."""
 
+    table: np.ndarray
+    ordered: bool
 
-def _follows_number(values: np.ndarray, first: np.ndarray, level: float) -> str | None:
-    n_first, n_second = int(first.sum()), int((~first).sum())
-    ranks = pd.Series(values).rank().to_numpy()
-    auc = (ranks[first].mean() - (n_first + 1) / 2) / n_second
-    auc = max(auc, 1 - auc)
-    z = (auc - 0.5) / np.sqrt((len(values) + 1) / (12 * n_first * n_second))
-    if auc >= _LEAST_AUC and 2 * ndtr(-z) <= level:
-        return f"it tells the sides apart in {auc:.0%} of pairs of samples"
-    return None
+    @classmethod
+    def of(cls, groups: np.ndarray, values: np.ndarray, n_groups: int, ordered: bool) -> "Tally":
+        """Count the samples that have both a group and a value."""
+        inside = (groups >= 0) & ~pd.isna(values)
+        groups, values = groups[inside], values[inside]
+        if ordered:
+            codes = np.searchsorted(np.sort(values), values) * _N_RANKS // max(1, len(values))
+        else:
+            codes = pd.factorize(values)[0]
+        if (width := int(codes.max(initial=0)) + 1) > len(codes) / 2 and not ordered:
+            return cls(np.zeros((n_groups, 1)), False)  # Names of the samples explain nothing.
+        cells = np.bincount(groups * width + codes, minlength=n_groups * width)
+        return cls(cells.reshape(n_groups, width).astype(float), ordered)
 
+    def _sides(self, *sides: Sequence[int]) -> list[np.ndarray]:
+        return [self.table[list(side)].sum(axis=0) for side in sides]
 
-def _follows_groups(codes: np.ndarray, first: np.ndarray, level: float) -> str | None:
-    codes, first = pd.factorize(codes[codes >= 0])[0], first[codes >= 0]
-    if first.all() or not first.any() or not (degrees := codes.max()):
-        return None
-    sizes, share = np.bincount(codes), first.mean()
-    chi_squared = ((np.bincount(codes, first) - share * sizes) ** 2 / sizes).sum()
-    chi_squared /= share * (1 - share)
-    # Less what chance alone gives, so that many small batches do not explain everything.
-    v = np.sqrt(max(0.0, chi_squared - degrees) / max(1, len(codes) - degrees))
-    if v >= _LEAST_CRAMERS_V and chdtrc(degrees, chi_squared) <= level:
-        return f"Cramer's V is {v:.2f}"
-    return None
+    def auc(self, left: Sequence[int], right: Sequence[int]) -> float:
+        """Return the share of pairs in which the sample of the left groups has the larger value."""
+        first, second = self._sides(left, right)
+        return float(first @ (second.cumsum() - second / 2) / (first.sum() * second.sum()))
 
-
-def warn_of_artefacts(
-    groups: np.ndarray,
-    splits: Sequence[Split],
-    nuisances: Mapping[str, np.ndarray],
-    batches: Mapping[str, np.ndarray],
-) -> None:
-    """Warn, once for each nuisance and kind of batch, of the first contrast that follows it."""
-    some = draw_from_groups(groups, _MOST_SAMPLES, _LEAST_PER_GROUP, 0)
-    checks: list[tuple[str, np.ndarray, Callable, str]] = [
-        (name, values[some], _follows_number, "") for name, values in nuisances.items()
-    ]
-    for name, values in batches.items():
-        cure = f" --adjust-for (adjust_for=) finds clusters that do not follow the {name}."
-        checks.append((f"the {name}", pd.factorize(values[some])[0], _follows_groups, cure))
-    groups, contrasts = groups[some], list(_contrasts(groups, splits))
-    for name, values, follows, cure in checks:
-        for subject, left, right in contrasts:
-            inside = np.isin(groups, left + right)
-            level = _LEVEL / len(contrasts)
-            if evidence := follows(values[inside], np.isin(groups[inside], left), level):
-                warn(
-                    f"{subject} follows {name} ({evidence}). It may be a technical artefact, "
-                    f"however small its p-value: check it before you interpret it.{cure}"
-                )
-                break
+    def follows(self, left: Sequence[int], right: Sequence[int], level: float) -> str | None:
+        """Return the evidence that two sides differ strongly, and beyond chance at `level`."""
+        first, second = self._sides(left, right)
+        sizes, total = first + second, first.sum() + second.sum()
+        if not (first.any() and second.any() and (degrees := np.count_nonzero(sizes) - 1)):
+            return None
+        if self.ordered:
+            auc = 0.5 + abs(self.auc(left, right) - 0.5)
+            z = (auc - 0.5) / np.sqrt((total + 1) / (12 * first.sum() * second.sum()))
+            clear = auc >= _LEAST_AUC and 2 * ndtr(-z) <= level
+            return f"it tells the sides apart in {auc:.0%} of pairs" if clear else None
+        share = first.sum() / total
+        chi_squared = ((first - share * sizes) ** 2 / np.maximum(sizes, 1)).sum()
+        chi_squared /= share * (1 - share)
+        # Less what chance alone gives, so that many small batches do not explain everything.
+        v = np.sqrt(max(0.0, chi_squared - degrees) / max(1, total - degrees))
+        clear = v >= _LEAST_CRAMERS_V and chdtrc(degrees, chi_squared) <= level
+        return f"Cramer's V is {v:.2f}" if clear else None
 
 
 def warn_of_confounding(groups: np.ndarray, splits: Sequence[Split], batches: np.ndarray) -> None:

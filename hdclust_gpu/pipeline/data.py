@@ -1,7 +1,7 @@
 """What goes down to a method, and what comes back."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Evidence, Split
 from hdclust_gpu.io.dataset import Dataset
+from hdclust_gpu.io.headings import is_symbol_heading
 from hdclust_gpu.io.names import make_unique
 from hdclust_gpu.labels import Tree
 from hdclust_gpu.pipeline.guards import warn_of_feature_types
@@ -20,6 +21,9 @@ from hdclust_gpu.screening.selection import Selection
 
 #: Up to so many features, as in cytometry, there is no noise to screen out.
 NARROW = 50
+#: The nuisances, as sentences name them.
+DEPTH, GAPS = "sequencing depth", "the share of missing values"
+TOTALS = "the samples' totals, such as sequencing depth or loading"
 _log = logging.getLogger("hdclust_gpu.steps")
 
 
@@ -58,6 +62,13 @@ class Data:
         Per sample, quantities that clusters should not follow, by their name in a sentence.
     annotations : DataFrame or None
         What else the input says of each of its samples, for the report's map.
+    feature_annotations : DataFrame or None
+        The same of its features.
+    checks : tuple of str
+        Those of the assay that `prepare` recognised.
+    rows, whole : ndarray and Data, or None
+        If `prepare` left samples out, the positions of the others, and the data that had them all.
+        Only `annotations` still has a row for every sample.
     """
 
     matrix: Matrix
@@ -76,6 +87,32 @@ class Data:
     recipe: Recipe | None = None
     nuisances: dict[str, np.ndarray] = field(default_factory=dict)
     annotations: pd.DataFrame | None = None
+    feature_annotations: pd.DataFrame | None = None
+    checks: tuple[str, ...] = ()
+    rows: np.ndarray | None = None
+    whole: "Data | None" = None
+
+    def only(self, rows: np.ndarray) -> "Data":
+        """Return the data of some samples."""
+        batches = None if self.batches is None else pd.factorize(self.batches[rows])[0]
+        return replace(
+            self,
+            matrix=self.matrix.subset(rows),
+            sample_names=self.sample_names[rows],
+            labels={name: values[rows] for name, values in self.labels.items()},
+            batches=batches if batches is not None and batches.any() else None,
+            embedding=None if self.embedding is None else self.embedding[rows],
+            rows=rows,
+            whole=self,
+        )
+
+    def widened(self, values: np.ndarray, absent: Any) -> np.ndarray:
+        """Return a value for each input sample, which is `absent` for those left out."""
+        if self.whole is None:
+            return values
+        found = np.full(len(self.whole.sample_names), absent, dtype=values.dtype)
+        found[self.rows] = values
+        return found
 
     @property
     def own_names(self) -> np.ndarray | None:
@@ -87,6 +124,13 @@ class Data:
         if self.dataset is None or "symbol" not in self.dataset.feature_annotations:
             return None
         return self.dataset.feature_annotations["symbol"].fillna("").astype(str).to_numpy(object)
+
+    @property
+    def spellings(self) -> list[np.ndarray]:
+        """The features' names, and each of their annotations that holds symbols."""
+        table = pd.DataFrame() if self.feature_annotations is None else self.feature_annotations
+        symbols = (column for name, column in table.items() if is_symbol_heading(str(name)))
+        return [self.feature_names, *(column.to_numpy(object) for column in symbols)]
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -133,6 +177,7 @@ class MethodResult:
     coordinates: np.ndarray | None = None
     evidence: dict[str, Evidence] = field(default_factory=dict)
     tree: Tree | None = None
+    artefacts: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def groups(self) -> np.ndarray:
@@ -153,7 +198,8 @@ def as_data(X: Any) -> Data:
     """Wrap a matrix or a `Dataset`. Where there are no names, positions from 0 serve."""
     if isinstance(X, Dataset):
         names = X.sample_names, X.feature_names
-        return Data(as_matrix(X.X), *names, X, steps=list(X.notes), annotations=X.annotations)
+        data = Data(as_matrix(X.X), *names, X, steps=list(X.notes))
+        return replace(data, annotations=X.annotations, feature_annotations=X.feature_annotations)
     matrix = as_matrix(X)
     warn_of_feature_types(X)
     return Data(
@@ -161,4 +207,5 @@ def as_data(X: Any) -> Data:
         _names(matrix.sample_names, matrix.shape[0], "sample"),
         _names(matrix.feature_names, matrix.shape[1], "feature"),
         annotations=X.obs if is_instance(X, "anndata", "AnnData") else None,
+        feature_annotations=X.var if is_instance(X, "anndata", "AnnData") else None,
     )

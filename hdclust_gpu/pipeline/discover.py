@@ -1,12 +1,13 @@
 """`discover`: from a matrix to clusters, their features, and whether they are real."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hdclust_gpu.backend import Seed, open_engine, resolve_seed
 from hdclust_gpu.backend.matrix.inputs import is_instance
 from hdclust_gpu.backend.resources import limit_memory
 from hdclust_gpu.errors import InputError, collect_warnings
+from hdclust_gpu.io.options import as_texts
 from hdclust_gpu.pipeline.covariates import as_data_with, describe
 from hdclust_gpu.pipeline.job import run_job
 from hdclust_gpu.pipeline.result import Result
@@ -23,6 +24,8 @@ def discover(
     options: Mapping[str, Any] | None = None,
     min_detected: int | None = None,
     cofactor: float | Mapping[str, float] | None = None,
+    min_counts: int | None = None,
+    exclude: str | Sequence[str] = (),
     known: Any = None,
     batch: Any = None,
     adjust_for: Any = None,
@@ -50,8 +53,8 @@ def discover(
         "hierarchy", "rotation" (its clusters alone), "ifpca", "cosci", "scamp", "spc", "isspc" or
         "shc". "auto" is the hierarchy, or IF-PCA or SCAMP if `options` are theirs. "ifpca" and
         "cosci" need `n_clusters`.
-    transform : {"auto", "none", "log-counts", "log", "arcsinh"}, default="auto"
-        "auto" recognises counts, unlogged expression and raw cytometry.
+    transform : {"auto", "none", "log-counts", "log", "arcsinh", "tf-idf", "ranks"}, default="auto"
+        "auto" recognises the assay, and takes its transform. Missing values are filled.
     alpha : float, default=0.05
         The accepted chance of splitting a group that is one cluster.
     options : mapping, optional
@@ -61,6 +64,11 @@ def discover(
         For counts, the samples in which a feature must be seen. By default 5%, at most 20.
     cofactor : float or mapping, optional
         For "arcsinh": one for all features, or one per name, with "*" for the rest.
+    min_counts : int, optional
+        Samples with a smaller total get the label -1. By default, empty droplets do; 0 keeps all.
+    exclude : str or sequence of str, optional
+        Features to leave out: names, patterns such as "MT-*" (in any case), or the sets
+        "genes:mito", "genes:cycle" and "genes:sex".
     known : sequence or name of an annotation, optional
         Classes to compare the clusters with. They do not steer the clustering.
     batch : sequence or name of an annotation, or a list or table of them, optional
@@ -118,6 +126,8 @@ def discover(
         transform=transform,
         min_detected=min_detected,
         cofactor=cofactor,
+        min_counts=min_counts,
+        exclude=as_texts(exclude),
         options={} if options is None else options,
         adjust_for=describe(adjust_for),
         embedding=describe(embedding),

@@ -29,7 +29,7 @@ def warn_of_feature_types(X: Any) -> None:
             )
 
 
-def _spaced(count: int, most: int) -> np.ndarray:
+def spaced(count: int, most: int) -> np.ndarray:
     """Return evenly spaced positions, and both ends, where programs put their extra columns."""
     if count <= most:
         return np.arange(count)
@@ -49,7 +49,7 @@ class Glimpse:
     @classmethod
     def of(cls, matrix: Matrix, engine: Engine) -> "Glimpse":
         n_samples, n_features = matrix.shape
-        samples, features = _spaced(n_samples, _MOST_SAMPLES), _spaced(n_features, _MOST_FEATURES)
+        samples, features = spaced(n_samples, _MOST_SAMPLES), spaced(n_features, _MOST_FEATURES)
         part = matrix.subset(
             samples if len(samples) < n_samples else None,
             features if len(features) < n_features else None,
@@ -58,7 +58,7 @@ class Glimpse:
         return cls(np.where(np.isfinite(values), values, np.nan), features)
 
     @cached_property
-    def _filled(self) -> np.ndarray:
+    def filled(self) -> np.ndarray:
         """The features that vary, with their means for missing values."""
         values = self.values[:, np.fmax.reduce(self.values) > np.fmin.reduce(self.values)]
         return np.where(np.isnan(values), np.nanmean(values, axis=0), values)
@@ -71,7 +71,7 @@ class Glimpse:
         differ in abundance many times over, and a count's variance is at least its mean and grows
         at least as fast.
         """
-        values = self._filled
+        values = self.filled
         if values.shape[1] < _LEAST_PANEL or not 10 < (top := values.max()) < 2**53:
             return False
         seen = self.values[self.values > 0]
@@ -91,7 +91,7 @@ class Glimpse:
 
         Where they do not, a cluster's total differs because of its own features, which is no fault.
         """
-        values = self._filled
+        values = self.filled
         if values.shape[1] < 10 or len(values) < 4:
             return False
         values = values / values.max()

@@ -14,26 +14,36 @@ from hdclust_gpu.backend.base import FALLBACK
 from hdclust_gpu.backend.resources import memory_limit
 from hdclust_gpu.errors import InputError, check_cluster_count, collect_warnings, warn
 from hdclust_gpu.labels import adjusted_rand
-from hdclust_gpu.pipeline.confounders import warn_of_artefacts, warn_of_confounding
+from hdclust_gpu.pipeline.artefacts import find_artefacts
+from hdclust_gpu.pipeline.confounders import warn_of_confounding
 from hdclust_gpu.pipeline.data import Data, MethodResult
 from hdclust_gpu.pipeline.markers import find_markers
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.result import Result
-from hdclust_gpu.pipeline.settings import DEFAULT_ALPHA, Settings, option_names, resolve
+from hdclust_gpu.pipeline.settings import (
+    DEFAULT_ALPHA,
+    LEAST_SAMPLES,
+    Settings,
+    option_names,
+    resolve,
+)
 from hdclust_gpu.pipeline.sketch import draw_sketch, with_annotations
 from hdclust_gpu.screening.selection import Selection
 from hdclust_gpu.significance.tree import check_testable
 
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "pandas")
-_LEAST_SAMPLES = 3
 _SUPPORT_DIGITS = 3
 
 
 def _sample_table(data: Data, found: MethodResult, unclustered: str) -> pd.DataFrame:
-    columns = {"sample": data.sample_names, "cluster": found.labels, "subcluster": found.groups}
+    whole, labels = data.whole or data, data.widened(found.labels, -1)
+    columns = {"sample": whole.sample_names, "cluster": labels}
+    columns["subcluster"] = data.widened(found.groups, -1)
     if found.cluster_names:
-        columns["name"] = np.array([*found.cluster_names, unclustered], dtype=object)[found.labels]
-    table = pd.DataFrame(columns | found.per_sample | data.labels)
+        columns["name"] = np.array([*found.cluster_names, unclustered], dtype=object)[labels]
+    for name, values in found.per_sample.items():
+        columns[name] = data.widened(values, np.nan if values.dtype.kind == "f" else 0)
+    table = pd.DataFrame(columns | whole.labels)
     support = table.pop("support").astype(float) if "support" in table else np.nan
     return table.assign(support=np.round(support, _SUPPORT_DIGITS))
 
@@ -94,9 +104,9 @@ def _record(data: Data, settings: Settings, found: MethodResult, engine: Engine)
 
 
 def _check_size(n_samples: int, n_clusters: int | None) -> None:
-    if n_samples < _LEAST_SAMPLES:
+    if n_samples < LEAST_SAMPLES:
         raise InputError(
-            f"At least {_LEAST_SAMPLES} samples are needed, but there are {n_samples}. "
+            f"At least {LEAST_SAMPLES} samples are needed, but there are {n_samples}. "
             "Check that the matrix is the right way round (--samples)."
         )
     if n_clusters is not None:
@@ -113,6 +123,7 @@ def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, 
     """Prepare the values and run the method on them."""
     _check_size(data.matrix.shape[0], settings.n_clusters)
     data = prepare(data, settings, engine)
+    _check_size(data.matrix.shape[0], settings.n_clusters)  # Droplets may have been left out.
     data.matrix.feature_names = data.shown_names
     method = settings.chosen
     if not method.tests and settings.alpha != DEFAULT_ALPHA:
@@ -120,8 +131,7 @@ def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, 
     found = resolve(method.run)(data, engine, settings)
     if data.batches is not None:
         warn_of_confounding(found.groups, found.splits, data.batches)
-    warn_of_artefacts(found.groups, found.splits, data.nuisances, data.unadjusted)
-    return data, found
+    return data, replace(found, artefacts=find_artefacts(data, found, engine))
 
 
 def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -> Result:
@@ -152,6 +162,8 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
     # Screening alone makes no groups, so its features have no rate as markers.
     rates = markers.qvalues * (np.nan if settings.task == "screen" else 1)
     comparisons = markers.comparisons
+    if data.rows is not None:
+        sketch = replace(sketch, samples=data.rows[sketch.samples])
     return Result(
         task=settings.task,
         method=method.name,
@@ -172,5 +184,6 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
         subcluster_markers=leading["subcluster"],
         comparisons=replace(comparisons, features=kept[comparisons.features]),
         evidence=found.evidence,
-        tree=found.tree,
+        tree=found.tree and replace(found.tree, pieces=data.widened(found.tree.pieces, -1)),
+        artefacts=found.artefacts,
     )

@@ -44,15 +44,24 @@ class Recipe:
         Where samples are scaled by their totals, each feature's share of the grand total.
     target_total : float
         The total to which they are scaled.
-    cofactors : ndarray or None
-        Of "arcsinh".
+    units : ndarray or None
+        What each feature is divided by: the cofactor of "arcsinh", or the mean for "tf-idf".
+    knots : ndarray or None
+        For "ranks", a row of quantiles for each feature.
+    zeros_missing : bool
+        Whether 0 means that nothing was measured.
+    min_total : float
+        Samples with a smaller total were left out, as empty droplets are.
     """
 
     kind: str
     fills: np.ndarray
     shares: np.ndarray | None = None
     target_total: float = 0.0
-    cofactors: np.ndarray | None = None
+    units: np.ndarray | None = None
+    knots: np.ndarray | None = None
+    zeros_missing: bool = False
+    min_total: float = 0.0
 
     def take(self, features: np.ndarray) -> "Recipe":
         """Return the recipe for some features. Totals over them stand for totals over all."""
@@ -71,6 +80,7 @@ class Recipe:
 
         No sample's values depend on another's. `summary` saves a pass, if it is at hand.
         """
+        matrix = transformed(matrix, Transform(zeros_missing=self.zeros_missing))
         summary = summary or summarize(matrix, engine)
         transform = Transform(self.kind, self.fills if summary.n_missing.any() else None)
         if self.target_total:
@@ -78,4 +88,4 @@ class Recipe:
                 summary = summarize(transformed(matrix, replace(transform, kind="none")), engine)
             totals = np.where(summary.totals > 0, summary.totals, self.target_total)
             transform = replace(transform, scales=self.target_total / totals)
-        return transformed(matrix, replace(transform, units=self.cofactors))
+        return transformed(matrix, replace(transform, units=self.units, knots=self.knots))

@@ -13,7 +13,8 @@ from hdclust_gpu.methods import Method, method_names, methods_for
 from hdclust_gpu.wording import series
 
 DEFAULT_ALPHA = 0.05
-TRANSFORMS = ("auto", "none", "log-counts", "log", "arcsinh")
+TRANSFORMS = ("auto", "none", "log-counts", "log", "arcsinh", "tf-idf", "ranks")
+LEAST_SAMPLES = 3
 
 
 def resolve(named: Any) -> Any:
@@ -28,10 +29,7 @@ def option_names(method: Method) -> list[str]:
 
 @dataclass(frozen=True)
 class Settings:
-    """See `discover`. `adjust_for` and `embedding` only name what `Data` holds.
-
-    `fill_missing` is the command's: the library refuses missing values.
-    """
+    """See `discover`. `adjust_for` and `embedding` only name what `Data` holds."""
 
     seed: int
     task: str = "run"
@@ -42,9 +40,10 @@ class Settings:
     min_detected: int | None = None
     cofactor: float | Mapping[str, float] | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    fill_missing: bool = False
     adjust_for: str | None = None
     embedding: str | None = None
+    min_counts: int | None = None
+    exclude: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, method_names(self.task))
@@ -54,6 +53,8 @@ class Settings:
             check_integer("The number of clusters", self.n_clusters, 1)
         if self.min_detected is not None:
             check_integer("min_detected", self.min_detected, 0)
+        if self.min_counts is not None:
+            check_integer("min_counts", self.min_counts, 0)
         if self.cofactor is not None:
             given = self.cofactor
             for cofactor in given.values() if isinstance(given, Mapping) else [given]:

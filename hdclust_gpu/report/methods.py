@@ -64,15 +64,31 @@ def _preparation(findings: Findings) -> str:
     if left_out := [f"{n:,} {plain(why, 80)}" for why, n in reasons.value_counts().items() if why]:
         kept = count(int((reasons == "").sum()), "feature")
         sentences.append(f"We kept {kept} (left out: {'; '.join(left_out[:6])}).")
+    if dropped := done.get("n_too_few_counts"):
+        least = count(done["min_counts"], "count")
+        sentences.insert(0, f"We left out {count(dropped, 'sample')} with fewer than {least}.")
+    if done.get("zeros_missing"):
+        sentences.append("Zeros were taken as missing.")
     if done.get("n_filled"):
-        filled = count(done["n_filled"], "missing value")
-        sentences.append(f"We replaced {filled} by the feature's median.")
+        filled, low = count(done["n_filled"], "missing value"), ""
+        if lacked := done.get("n_lacked"):
+            low = f", less four robust standard deviations in the {lacked:,} that a group lacked"
+        sentences.append(f"We replaced {filled} by the feature's median{low}.")
     if done.get("compensated"):
         sentences.append("Channels were compensated with the file's spillover matrix.")
     if done["kind"] == "log-counts":
+        how = "Counts were scaled to the median total"
+        if done.get("assay") == "relative abundances":
+            how = "Abundances were scaled to a total of 10,000"
+        sentences.append(f"{how} per sample and transformed by log(1 + x).")
+    elif done["kind"] == "tf-idf":
         sentences.append(
-            "Counts were scaled to the median total per sample and transformed by log(1 + x)."
+            "Counts were scaled to a total of 10,000 per sample, divided by the feature's mean "
+            "count and transformed by log(1 + x) (TF-IDF)."
         )
+    elif done["kind"] == "ranks":
+        scaled = "scaled to the median total per sample and " * ("target_total" in done)
+        sentences.append(f"Values were {scaled}replaced by normal scores within each feature.")
     elif done["kind"] == "log":
         negative = ", with negative values taken as 0" if done.get("n_negative") else ""
         sentences.append(f"Values were transformed by log2(1 + x){negative}.")

@@ -1,5 +1,4 @@
 import json
-import warnings
 
 import anndata
 import numpy as np
@@ -9,7 +8,7 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import hdclust_gpu as hd
-from hdclust_gpu.pipeline.confounders import warn_of_artefacts
+from hdclust_gpu.pipeline.confounders import Tally
 
 COUNTS, GROUPS = hd.datasets.make_counts((50, 40, 30), 500, 30, random_state=0)
 
@@ -100,13 +99,10 @@ def test_depth_is_watched_in_integers_that_are_not_taken_for_counts(level):
 @pytest.mark.parametrize("n_batches", [2, 10, 120])
 def test_unrelated_nuisances_draw_none(n_batches):
     rng = np.random.default_rng(0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(30):
-            warn_of_artefacts(
-                GROUPS, (), {"depth": rng.random(120)}, {"batch": rng.permutation(120) % n_batches}
-            )
-    assert not caught
+    for _ in range(30):
+        for values, ordered in (rng.random(120), True), (rng.permutation(120) % n_batches, False):
+            tally = Tally.of(GROUPS, values, 3, ordered)
+            assert not any(tally.follows([g], {0, 1, 2} - {g}, 0.01 / 3) for g in range(3))
 
 
 def test_anndata_is_annotated_on_request_only_and_can_be_saved(tmp_path):

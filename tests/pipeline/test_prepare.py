@@ -87,17 +87,15 @@ def test_arcsinh_takes_a_cofactor_for_all_features_or_for_each():
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
-def test_the_command_drops_hollow_features_and_fills_the_rest(form):
+def test_hollow_features_are_dropped_and_the_rest_filled(form):
     X = np.random.default_rng(0).normal(size=(10, 4))
     X[:3, 0], X[:2, 2], X[9, 3] = np.nan, np.nan, np.inf
-    found, values, said = prepared(form(X), fill_missing=True)
+    found, values, said = prepared(form(X))
     expected = X[:, 1:].copy()
     expected[:2, 1], expected[9, 2] = np.median(X[2:, 2]), np.median(X[:9, 3])
     np.testing.assert_array_equal(values, expected)
     assert found.reasons.tolist() == ["over 20% missing", "", "", ""]
     assert "Filled 3 missing values in 2 features" in said
-    with pytest.raises(hd.InputError, match="6 missing values"):
-        prepared(form(X))
 
 
 def test_copies_of_samples_draw_a_warning():
@@ -114,7 +112,7 @@ def test_a_second_transform_draws_a_warning():
     ("X", "settings", "message"),
     [
         (INTENSITIES, {"transform": "log-counts"}, "not counts"),
-        (np.full((5, 3), np.nan), {"fill_missing": True}, "No feature is left"),
+        (np.full((5, 3), np.nan), {}, "No feature is left"),
         (COUNTS, {"cofactor": 5}, "belongs to the transform 'arcsinh'"),
         (COUNTS, {"transform": "arcsinh", "cofactor": {"CD4": 5}}, "given for 'CD4'"),
         (COUNTS, {"transform": "sqrt"}, "transform must be one of"),

@@ -14,12 +14,12 @@ SUBCLUSTERS = np.repeat([0, 1, 2, -1], [12, 9, 6, 3])
 LABELS = np.array([0, 1, 0, -1])[SUBCLUSTERS]
 SUPPORT = np.where(LABELS < 0, np.nan, np.linspace(0.71, 1, 30))
 X = np.random.default_rng(0).normal(size=(30, 4))
-TABLE = """level,cluster,subcluster,size,support,nearest,separation
-cluster,0,,18,1,1,7.5
-cluster,1,,9,0.75,0,7.5
-subcluster,0,0,12,0.5,2,3
-subcluster,1,1,9,0.75,,
-subcluster,0,2,6,,0,3
+TABLE = """level,cluster,subcluster,size,support,nearest,separation,artefact
+cluster,0,,18,1,1,7.5,
+cluster,1,,9,0.75,0,7.5,
+subcluster,0,0,12,0.5,2,3,
+subcluster,1,1,9,0.75,,,
+subcluster,0,2,6,,0,3,
 """
 
 

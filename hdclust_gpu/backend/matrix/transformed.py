@@ -1,6 +1,7 @@
 """Filled, transformed and standardised values, computed in float64 as blocks are read."""
 
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,45 @@ from hdclust_gpu.backend.kernels.sparse import (
 from hdclust_gpu.backend.kernels.summaries import log_scaled
 from hdclust_gpu.backend.matrix.base import By, Derived, Matrix, Positions, as_index
 
-_PER_FEATURE = ("fills", "centres", "units")
+_PER_FEATURE = ("fills", "centres", "units", "knots")
+#: The quantiles between which ranks are interpolated. A power of two of intervals can be halved.
+KNOT_LEVELS = (np.arange(33) + 0.5) / 33
+_SCORES = np.array([NormalDist().inv_cdf(level) for level in KNOT_LEVELS])
+
+
+def _normal_scores(backend: Backend, values: Array, features: Array, knots: Array) -> Array:
+    """Place each value between two of its feature's `knots`, by bisection."""
+    xp, scores = backend.xp, backend.asarray(_SCORES)
+    starts, knots = features * len(_SCORES), knots.reshape(-1)
+    places, step = xp.zeros(values.shape, np.int64), len(_SCORES) // 2
+    while step:
+        places += step * (knots[starts + places + step] <= values)
+        step //= 2
+    low, high = knots[starts + places], knots[starts + places + 1]
+    shares = xp.where(
+        values >= high, 1.0, (values - low) / xp.where(high > low, high - low, np.inf)
+    )
+    return scores[places] + xp.maximum(shares, 0.0) * (scores[places + 1] - scores[places])
 
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """The steps, in the order of the attributes. All but `centres` map 0 to 0.
+    """The steps, in the order of the attributes. Unless `fills_zeros`, they map 0 to 0.
 
     Attributes
     ----------
+    zeros_missing : bool
+        Whether 0 is a missing value.
     fills : ndarray or None
         Per feature, what replaces a missing value.
     centres, units : ndarray or None
         Per feature, what is subtracted, and then divided by. The cofactors of "arcsinh" are units.
     scales : ndarray or None
-        Per sample, what "log-counts" multiplies by.
-    kind : {"none", "log-counts", "log", "arcsinh"}
+        Per sample, what is multiplied by.
+    kind : {"none", "log-counts", "tf-idf", "log", "arcsinh", "ranks"}
+        "log-counts" and "tf-idf" take log(1 + x), and need `scales`.
+    knots : ndarray of shape (n_features, len(KNOT_LEVELS)) or None
+        For "ranks", each feature's quantiles, which become those of a standard normal law.
     """
 
     kind: str = "none"
@@ -42,6 +66,12 @@ class Transform:
     centres: np.ndarray | None = None
     units: np.ndarray | None = None
     scales: np.ndarray | None = None
+    knots: np.ndarray | None = None
+    zeros_missing: bool = False
+
+    @property
+    def fills_zeros(self) -> bool:
+        return self.zeros_missing or self.centres is not None or self.knots is not None
 
     def take(self, samples: Positions, features: Positions) -> "Transform":
         """Return the transform of some samples and features."""
@@ -56,7 +86,7 @@ class Transform:
     def apply(self, backend: Backend, block: Block, by: By) -> Block:
         """Return a new block for a float64 one, whose rows are all the samples or features."""
         xp = backend.xp
-        block = block if self.centres is None else expanded(block, xp)
+        block = expanded(block, xp) if self.fills_zeros else block
         values = values_of(block)
 
         def per_value(per_feature: np.ndarray) -> Array:
@@ -65,16 +95,28 @@ class Transform:
                 return there[block.indices]
             return there if by == "samples" else there[:, None]
 
+        if self.zeros_missing:
+            values = xp.where(values == 0, np.nan, values)
         if self.fills is not None:
             values = xp.where(xp.isfinite(values), values, per_value(self.fills))
         if self.centres is not None:
             values = values - per_value(self.centres)
         if self.units is not None:
             values = values / per_value(self.units)
-        if self.scales is not None and by == "samples":
-            values = log_scaled(with_values(block, values), backend.asarray(self.scales))
-        elif self.scales is not None:
-            values = xp.log1p(values * backend.asarray(self.scales))
+        logs_scaled = self.kind in ("log-counts", "tf-idf")
+        if self.scales is not None:
+            scales = backend.asarray(self.scales)
+            if logs_scaled and by == "samples":
+                return with_values(block, log_scaled(with_values(block, values), scales))
+            if isinstance(block, SparseRows):
+                values = values * scales[block.entry_rows(xp)]
+            else:
+                values = values * (scales[:, None] if by == "samples" else scales)
+        if logs_scaled:
+            values = xp.log1p(values)
+        elif self.knots is not None:
+            features = per_value(np.arange(len(self.knots)))
+            values = _normal_scores(backend, values, features, backend.asarray(self.knots))
         elif self.kind == "arcsinh":
             values = xp.arcsinh(values)
         elif self.kind == "log":
@@ -88,7 +130,7 @@ class Transformed(Derived):
     def __init__(self, base: Matrix, transform: Transform) -> None:
         super().__init__(base)
         self.transform = transform
-        self.sparse = base.sparse and transform.centres is None
+        self.sparse = base.sparse and not transform.fills_zeros
 
     def read_rows(self, samples: Positions, features: Positions, backend: Backend) -> Block:
         block = placed(self.base.read_rows(samples, features, backend), backend, np.float64)
@@ -109,7 +151,8 @@ class Transformed(Derived):
 
 def transformed(matrix: Matrix, transform: Transform) -> Matrix:
     """Return `matrix` under `transform`, or itself if that changes nothing."""
-    idle = transform.kind == "none" and all(getattr(transform, n) is None for n in _PER_FEATURE)
+    idle = transform.kind == "none" and not transform.zeros_missing
+    idle = idle and all(getattr(transform, name) is None for name in (*_PER_FEATURE, "scales"))
     return matrix if idle else Transformed(matrix, transform)
 
 

@@ -40,7 +40,6 @@ _UNCHANGED = (
     "hdclust_gpu.clustering.ifpca",
     "hdclust_gpu.clustering.scamp",
     "hdclust_gpu.clustering.spc",
-    "hdclust_gpu.pipeline.preprocess",
     "hdclust_gpu.screening",
     "hdclust_gpu.significance.gaussian_null",
 )
