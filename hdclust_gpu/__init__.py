@@ -11,6 +11,7 @@ __version__ = "0.3.0"
 
 _HOMES = {
     "COSCI": "screening.selectors",
+    "HDClust": "pipeline.clusterer",
     "IFPCA": "clustering.ifpca",
     "ISSPC": "clustering.spc",
     "SCAMP": "clustering.scamp",
@@ -49,6 +50,7 @@ if TYPE_CHECKING:  # A type checker sees these imports, and no `__getattr__` tha
     from hdclust_gpu.io import Dataset as Dataset
     from hdclust_gpu.io import read_matrix as read_matrix
     from hdclust_gpu.pipeline.audit import audit_clusters as audit_clusters
+    from hdclust_gpu.pipeline.clusterer import HDClust as HDClust
     from hdclust_gpu.pipeline.discover import discover as discover
     from hdclust_gpu.pipeline.result import Result as Result
     from hdclust_gpu.pipeline.result import load_result as load_result

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hdclust_gpu.labels import Tree
+from hdclust_gpu.labels import Tree, homes_of
 
 #: The fewest samples on either side of a boundary that the valley test can judge.
 MIN_SIZE = 5
@@ -25,6 +25,8 @@ Verdict: TypeAlias = Literal[
     "too small",
     "not tested",
 ]
+#: What new samples can say of a stored cluster.
+REPLICATES, FAILS, UNDECIDED = "replicates", "does not replicate", "too few to tell"
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,17 @@ class Evidence:
     support: np.ndarray
     nearest: np.ndarray
     separation: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What a prediction knows of the stored groups, some of which may have no new sample.
+
+    `homes` has each subcluster's cluster, and `verdicts` whether each cluster replicates.
+    """
+
+    homes: np.ndarray
+    verdicts: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,8 +242,9 @@ class Findings:
 
     Attributes
     ----------
-    task : {"run", "screen", "test"}
-        Clustering, screening alone (all samples are then in cluster 0), or an audit of labels.
+    task : {"run", "screen", "test", "predict"}
+        Clustering, screening alone (all samples are then in cluster 0), an audit of labels, or the
+        labelling of new samples.
     method : str
         "hierarchy", "rotation", "ifpca", "cosci", "scamp", "spc", "isspc", "shc" or "audit";
         for a screening, "ks", "cosci" or "dip".
@@ -267,6 +281,9 @@ class Findings:
     comparisons : Comparisons
     evidence : dict of str to Evidence
         Under "cluster" and "subcluster", where the method gives any.
+    rule : dict of str to dict
+        The numbers, texts and arrays by which new samples are labelled. Empty if there are none.
+    prediction : Prediction or None
     tree : Tree or None
         From which any number of groups is cut, where the method gives one.
     artefacts : dict of str to tuple of str
@@ -291,6 +308,8 @@ class Findings:
     )
     comparisons: Comparisons = field(default_factory=Comparisons.empty)
     evidence: dict[str, Evidence] = field(default_factory=dict)
+    rule: dict[str, dict[str, Any]] = field(default_factory=dict)
+    prediction: Prediction | None = None
     tree: Tree | None = None
     artefacts: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
@@ -301,8 +320,8 @@ class Findings:
 
     @property
     def n_clusters(self) -> int:
-        """The number of clusters, noise not counted."""
-        return int(self.labels.max()) + 1
+        """The number of clusters, noise not counted. For a prediction, of the stored ones."""
+        return int((self.prediction.homes if self.prediction else self.labels).max()) + 1
 
     @property
     def subclusters(self) -> np.ndarray:
@@ -312,7 +331,14 @@ class Findings:
     @property
     def n_subclusters(self) -> int:
         """The number of subclusters, noise not counted."""
-        return int(self.subclusters.max()) + 1
+        return len(self.prediction.homes) if self.prediction else int(self.subclusters.max()) + 1
+
+    @property
+    def homes(self) -> np.ndarray:
+        """Each subcluster's cluster."""
+        if self.prediction:
+            return self.prediction.homes
+        return homes_of(self.subclusters + 1, self.labels)[1:]
 
     @property
     def cluster_table(self) -> pd.DataFrame:
@@ -322,15 +348,17 @@ class Findings:
         is the nearest group of its level, and `separation` their distance in standard deviations.
         These three are missing where they are not known. `artefact` names what is technical and may
         have made the group, with the cure; it is empty if nothing was found.
+        A prediction has each cluster's `replication` too.
         """
         levels = {"cluster": self.labels}
         if self.n_subclusters > self.n_clusters:
             levels["subcluster"] = self.subclusters
         tables, inside = [], self.labels >= 0
         for level, labels in levels.items():
-            sizes = np.bincount(labels[inside])
+            homes = self.homes if level == "subcluster" else np.arange(self.n_clusters)
+            sizes = np.bincount(labels[inside], minlength=len(homes))
             groups, unknown = np.full((len(sizes), 2), -1), np.full(len(sizes), np.nan)
-            groups[labels[inside], 0] = self.labels[inside]
+            groups[:, 0] = homes
             if level == "subcluster":
                 groups[:, 1] = np.arange(len(sizes))
             known = self.evidence.get(level, Evidence(unknown, np.full(len(sizes), -1), unknown))
@@ -342,6 +370,8 @@ class Findings:
                 separation=known.separation.astype(float),
                 artefact=pd.Series(self.artefacts.get(level, [""] * len(sizes)), dtype=object),
             )
+            if self.prediction:
+                table["replication"] = self.prediction.verdicts if level == "cluster" else ""
             tables.append(table)
         return pd.concat(tables, ignore_index=True)
 
@@ -353,7 +383,7 @@ class Findings:
         within batches if they were adjusted for. `detected` and `detected_rest` are shares of
         non-zero values. `qvalue` is the false discovery rate among the group's features.
         """
-        if not len(self.comparisons.groups) and len(self.markers):  # All that format 1 stored.
+        if not len(self.comparisons.groups) and len(self.markers):  # Format 1, or a prediction.
             groups = np.column_stack([self.markers["cluster"], [-1] * len(self.markers)])
             return _group_columns(groups).join(self.markers.drop(columns="cluster"))
         table = self.comparisons.table()

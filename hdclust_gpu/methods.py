@@ -61,7 +61,7 @@ class Method:
         For `--method`, and for a reader.
     run : callable or str
         From `Data`, an `Engine` and `Settings` to a `MethodResult`; or its "module:name".
-    task : {"run", "screen", "test"}
+    task : {"run", "screen", "test", "predict"}
     options : tuple of type or str
         The dataclasses that hold and check the estimator's parameters, or their "module:name".
     withheld : tuple of str
@@ -275,6 +275,16 @@ METHODS = [
         "split that was not significant were merged, which left {found}.",
     ),
     Method(
+        "hierarchy",
+        "New samples, labelled by a stored result",
+        "pipeline.predict:predict_job",
+        task="predict",
+        tests=True,
+        adjusts=True,
+        automatic=True,
+        unclustered="unlike any",
+    ),
+    Method(
         "ks",
         "KS",
         "pipeline.drivers:screen",
@@ -307,7 +317,7 @@ METHODS = [
 
 
 def methods_for(task: str) -> dict[str, Method]:
-    """Return the methods of "run", "screen" or "test" by name."""
+    """Return the methods of one task by name."""
     return {method.name: method for method in METHODS if method.task == task}
 
 

@@ -86,7 +86,11 @@ def test_the_manual_names_every_flag_and_no_other():
     flags = [{*p.opts, *p.secondary_opts} for command in commands for p in command.params]
     text = "".join(text for page, text in PAGES.items() if page != "docs/kernels.md")
     named = set(re.findall(r"(?<=[` ])--?[a-z][a-z-]*", text))
-    assert [names for names in flags if not names & named] == [{"files"}] * 3
+    assert [names for names in flags if not names & named] == [
+        *[{"files"}] * 3,
+        {"result"},
+        {"files"},
+    ]
     benchmarks = "".join(path.read_text() for path in (ROOT / "bench").glob("*.py"))
     foreign = {"--help", "--gpus", *re.findall(r'add_argument\("(--\w+)', benchmarks)}
     assert {name for name in named if name.startswith("--")} <= foreign.union(*flags)

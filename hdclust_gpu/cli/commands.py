@@ -1,6 +1,7 @@
 """The commands. Each imports the library only when it runs."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -106,6 +107,32 @@ def audit(
         "adjust-for": (adjust_for, adjust_for_column),
     }
     _run(shared, named, task="test", alpha=alpha, embedding=embedding)
+
+
+@app.command(cls=StrictCommand)
+@partial(with_shared_options, without=options.OF_A_RUN)
+def predict(
+    result: Annotated[Path, typer.Argument(help="The folder that a run wrote.", metavar="RESULT")],
+    shared: Shared,
+    labels: Annotated[
+        str | None, main("Known classes, only to compare with.", metavar="FILE_OR_COLUMN")
+    ] = None,
+    labels_column: options.LabelsColumn = None,
+    adjust_for: Annotated[
+        list[str] | None,
+        main("Batches to line up one by one, or 'file'. Repeatable.", metavar="FILE_OR_COLUMN"),
+    ] = None,
+    adjust_for_column: options.AdjustForColumn = None,
+    alpha: Annotated[
+        float | None, main("The level of each boundary's test. Default: the run's.", metavar="P")
+    ] = None,
+) -> None:
+    """Label new samples by a stored result, and test its boundaries in them."""
+    named = {"labels": ([labels], [labels_column]), "adjust-for": (adjust_for, adjust_for_column)}
+    with guarded():
+        from hdclust_gpu.cli import jobs
+
+        jobs.predict(result, shared, named, alpha)
 
 
 @app.command(cls=StrictCommand)

@@ -1,8 +1,9 @@
 """From parsed arguments to a job of the pipeline."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
+from functools import partial
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from hdclust_gpu.io.files import as_path
 from hdclust_gpu.io.options import Options
 from hdclust_gpu.io.results import check_folder, written_files
 from hdclust_gpu.pipeline.covariates import describe
+from hdclust_gpu.pipeline.job import run_job
+from hdclust_gpu.pipeline.result import load_result
 from hdclust_gpu.pipeline.run_file import Machine, Request, run_file
 from hdclust_gpu.pipeline.settings import Settings
 from hdclust_gpu.wording import series
@@ -80,20 +83,14 @@ def _say_where(folder: Path) -> None:
     say(f"Wrote {series(written_files(as_path(folder)))} to {folder}")
 
 
-def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
-    """Run a job on the files. `labels` has the values of each flag and of its -column flag."""
+def _all_variables(labels: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
+    """Return the variables of each flag, and what the record calls those to adjust for."""
     variables = {flag: _variables(flag, *given) for flag, given in labels.items()}
     adjusted = list(dict.fromkeys(source for source, _ in variables.get("adjust-for", ())))
-    chosen = Settings(
-        resolve_seed(shared.seed),
-        transform=shared.transform,
-        min_detected=shared.min_detected,
-        cofactor=_cofactors(shared.cofactor or []),
-        options=_method_options(shared.option or []),
-        min_counts=shared.min_counts,
-        adjust_for=describe(adjusted or None),
-        **settings,
-    )
+    return variables, describe(adjusted or None)
+
+
+def _run_files(shared: Shared, variables: dict[str, Any], chosen: Settings, job: Callable) -> None:
     request = Request(shared.files, _reading(shared), variables)
     machine = Machine(
         shared.backend,
@@ -103,8 +100,36 @@ def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
         shared.workers,
         shared.resume,
     )
-    show(run_file(request, chosen, machine, shared.out))
+    show(run_file(request, chosen, machine, shared.out, job))
     _say_where(shared.out)
+
+
+def run(shared: Shared, labels: dict[str, Any], **settings: Any) -> None:
+    """Run a job on the files. `labels` has the values of each flag and of its -column flag."""
+    variables, adjusted = _all_variables(labels)
+    chosen = Settings(
+        resolve_seed(shared.seed),
+        transform=shared.transform,
+        min_detected=shared.min_detected,
+        cofactor=_cofactors(shared.cofactor or []),
+        options=_method_options(shared.option or []),
+        min_counts=shared.min_counts,
+        adjust_for=adjusted,
+        **settings,
+    )
+    _run_files(shared, variables, chosen, run_job)
+
+
+def predict(folder: Path, shared: Shared, labels: dict[str, Any], alpha: float | None) -> None:
+    """Label the samples in the files by the result in `folder`."""
+    from hdclust_gpu.pipeline.predict import predict_job, settings_for
+
+    path, out = as_path(folder).resolve(), as_path(shared.out).resolve()
+    if out == (path.parent if path.is_file() else path):
+        raise InputError(f"-o {shared.out} would overwrite the stored result. Name a new folder.")
+    stored, (variables, adjusted) = load_result(folder), _all_variables(labels)
+    settings = settings_for(stored, alpha, adjusted)
+    _run_files(shared, variables, settings, partial(predict_job, stored=stored))
 
 
 def demo(out: Path | None, n_clusters: int | None, seed: int, backend: str, jobs: int) -> None:

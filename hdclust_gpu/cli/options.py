@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -165,14 +165,22 @@ class Shared:
     resume: Annotated[bool, _machine("Go on from an interrupted run in DIR.", "--resume")] = False
 
 
-def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give Typer the fields of `Shared` in place of the command's first parameter."""
-    shared = list(inspect.signature(Shared).parameters.values())
-    own = list(inspect.signature(command).parameters.values())[1:]
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*shared[:2], *own, *shared[2:])]
+#: A prediction takes these from the stored result.
+OF_A_RUN = "option", "seed", "transform", "min_detected", "min_counts", "cofactor"
+
+
+def with_shared_options(
+    command: Callable[..., None], without: Collection[str] = ()
+) -> Callable[..., None]:
+    """Give Typer the fields of `Shared` in place of the command's parameter `shared`."""
+    shared = [p for p in inspect.signature(Shared).parameters.values() if p.name not in without]
+    own = list(inspect.signature(command).parameters.values())
+    place = [p.name for p in own].index("shared")
+    ordered = *own[:place], *shared[:2], *own[place + 1 :], *shared[2:]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in ordered]
 
     def expanded(**arguments: Any) -> None:
-        command(Shared(**{p.name: arguments.pop(p.name) for p in shared}), **arguments)
+        command(shared=Shared(**{p.name: arguments.pop(p.name) for p in shared}), **arguments)
 
     expanded.__name__, expanded.__doc__ = command.__name__, command.__doc__
     expanded.__annotations__ = {p.name: p.annotation for p in parameters}

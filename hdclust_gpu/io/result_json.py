@@ -3,14 +3,14 @@
 import base64
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdclust_gpu.errors import InputError
-from hdclust_gpu.findings import Comparisons, Evidence, Findings, Sketch, Split
+from hdclust_gpu.findings import Comparisons, Evidence, Findings, Prediction, Sketch, Split
 from hdclust_gpu.labels import Tree
 
 FORMAT_VERSION = 3
@@ -37,6 +37,7 @@ _FLOAT_COLUMNS = (
 _POSITIONS = ("left", "right", "sizes", "features", "left_subclusters", "right_subclusters")
 _NEW_OF_MARKERS = ("detected", "detected_rest", "qvalue")
 _SKETCH_DIGITS = 4
+_ARRAY_TYPES = "<f4", "<f8", "<i4"
 
 
 def _plain(value: Any) -> Any:
@@ -64,8 +65,34 @@ def _rounded(values: np.ndarray) -> np.ndarray:
     return np.column_stack([column.round(place) for column, place in columns])
 
 
-def _packed(values: np.ndarray) -> str:
-    return base64.b64encode(values.astype("<f4").tobytes()).decode()
+def _packed(values: np.ndarray, kind: str = "<f4") -> str:
+    return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+
+def _exact(value: Any) -> Any:
+    """Pack an array of the rule to the last bit, so that a loaded result predicts the same."""
+    if not isinstance(value, np.ndarray):
+        return value
+    kind = f"<f{value.itemsize}" if value.dtype.kind == "f" else "<i4"
+    return {"type": kind, "shape": value.shape, "base64": _packed(value, kind)}
+
+
+def _from_exact(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    if stored["type"] not in _ARRAY_TYPES:
+        raise ValueError(f"the rule has an array of the type {stored['type']!r}")
+    values = np.frombuffer(base64.b64decode(stored["base64"]), stored["type"])
+    kind = np.int64 if values.dtype.kind == "i" else values.dtype
+    return values.reshape([int(length) for length in stored["shape"]]).astype(kind)
+
+
+def _each_of_rule(convert: Callable[[Any], Any], rule: dict[str, dict]) -> dict[str, dict]:
+    return {part: {name: convert(v) for name, v in own.items()} for part, own in rule.items()}
+
+
+def _prediction(stored: dict[str, list]) -> Prediction:
+    return Prediction(np.array(stored["homes"], np.int64), tuple(stored["verdicts"]))
 
 
 def _comparisons(stored: dict[str, Any]) -> Comparisons:
@@ -99,6 +126,8 @@ def encode(findings: Findings) -> bytes:
         "sketch": {"samples": sketch.samples, "features": sketch.features}
         | {name: _rounded(getattr(sketch, name)) for name in ("values", "embedding", "tsne")}
         | {"annotations": sketch.annotations},
+        "prediction": findings.prediction and vars(findings.prediction),
+        "rule": _each_of_rule(_exact, findings.rule),
         "tree": findings.tree and vars(findings.tree),
         # Millions of numbers, which markers.csv has as text.
         "comparisons": {"groups": compared.groups, "features": compared.features}
@@ -212,5 +241,7 @@ def decode(stored: dict[str, Any]) -> Findings:
         tests=tuple(map(_split, stored["splits"])),
         record={name: stored[name] for name in _RECORD if name in stored},
         sketch=_sketch(stored["sketch"]),
+        rule=_each_of_rule(_from_exact, stored.get("rule", {})),
+        prediction=_prediction(stored["prediction"]) if stored.get("prediction") else None,
         tree=_tree(stored["tree"]) if stored.get("tree") else None,
     )

@@ -1,5 +1,6 @@
 """One job from raw values to a result: transform, apply a method, and describe what it found."""
 
+import functools
 import importlib.metadata
 import platform
 from dataclasses import asdict, replace
@@ -20,6 +21,7 @@ from hdclust_gpu.pipeline.data import Data, MethodResult
 from hdclust_gpu.pipeline.markers import find_markers
 from hdclust_gpu.pipeline.preprocess import prepare
 from hdclust_gpu.pipeline.result import Result
+from hdclust_gpu.pipeline.rule import make_rule
 from hdclust_gpu.pipeline.settings import (
     DEFAULT_ALPHA,
     LEAST_SAMPLES,
@@ -33,9 +35,10 @@ from hdclust_gpu.significance.tree import check_testable
 
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "pandas")
 _SUPPORT_DIGITS = 3
+_version_of = functools.cache(importlib.metadata.version)  # Each look takes up to 10 ms.
 
 
-def _sample_table(data: Data, found: MethodResult, unclustered: str) -> pd.DataFrame:
+def sample_table(data: Data, found: MethodResult, unclustered: str) -> pd.DataFrame:
     whole, labels = data.whole or data, data.widened(found.labels, -1)
     columns = {"sample": whole.sample_names, "cluster": labels}
     columns["subcluster"] = data.widened(found.groups, -1)
@@ -79,9 +82,11 @@ def _agreement(known: np.ndarray, found: MethodResult) -> dict[str, Any]:
     return agreement
 
 
-def _record(data: Data, settings: Settings, found: MethodResult, engine: Engine) -> dict[str, Any]:
+def make_record(
+    data: Data, settings: Settings, found: MethodResult, engine: Engine
+) -> dict[str, Any]:
     versions = {"hdclust_gpu": __version__, "python": platform.python_version()}
-    versions |= {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    versions |= {name: _version_of(name) for name in _LIBRARIES}
     holders = found.options or settings.read_options()
     used = {name: value for holder in holders[::-1] for name, value in vars(holder).items()}
     options = {name: used[name] for name in option_names(settings.chosen)}
@@ -136,13 +141,14 @@ def apply_method(data: Data, settings: Settings, engine: Engine) -> tuple[Data, 
 
 def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -> Result:
     """Do the work. Steps are logged as they happen, and warnings join `warned` as cautions."""
-    method = settings.chosen
+    method, raw = settings.chosen, data.matrix
     with collect_warnings() as cautions:
         engine = engine_for(data, settings, engine)
         data, found = apply_method(data, settings, engine)
         markers = find_markers(data, found, engine)
+        rule = make_rule(data, raw, found, engine)
 
-    kept, record = data.kept, _record(data, settings, found, engine)
+    kept, record = data.kept, make_record(data, settings, found, engine)
     if any(caution.startswith(FALLBACK) for caution in cautions):
         record["device"] += ", and the CPU"
     selection = found.selection or markers.selection
@@ -167,7 +173,7 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
     return Result(
         task=settings.task,
         method=method.name,
-        samples=_sample_table(data, found, method.unclustered),
+        samples=sample_table(data, found, method.unclustered),
         features=_feature_table(data, selection, rates),
         score=method.score,
         threshold=float(selection.threshold) if np.isfinite(selection.threshold) else None,
@@ -184,6 +190,7 @@ def run_job(data: Data, settings: Settings, engine: Engine, warned: list[str]) -
         subcluster_markers=leading["subcluster"],
         comparisons=replace(comparisons, features=kept[comparisons.features]),
         evidence=found.evidence,
+        rule=rule,
         tree=found.tree and replace(found.tree, pieces=data.widened(found.tree.pieces, -1)),
         artefacts=found.artefacts,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdclust_gpu.backend import open_engine
 from hdclust_gpu.errors import InputError, check_integer
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.io.files import as_path
@@ -129,6 +130,52 @@ class Result(Findings):
                 f"Run again with -k {k} (n_clusters={k})."
             )
         return self.tree.cut(k)
+
+    def predict(
+        self,
+        X: Any,
+        *,
+        known: Any = None,
+        adjust_for: Any = None,
+        alpha: float | None = None,
+        backend: str = "auto",
+        n_jobs: int | None = -1,
+        progress: bool | str = "auto",
+    ) -> "Result":
+        """Label new samples with these groups, and test each boundary in them.
+
+        The samples are prepared as the old ones were, and features are matched by name. They may
+        lack features, or come from another batch or platform. Thirty or more samples inform each
+        other's labels. The tests mean something only for samples that this result has not seen.
+
+        Parameters
+        ----------
+        X : matrix of shape (n_samples, n_features), or Dataset
+            Values as raw as those that were clustered. One sample is enough.
+        known : sequence or name of an annotation, optional
+            Classes to compare the labels with.
+        adjust_for : sequence or name of an annotation, or a list or table of them, optional
+            Batches among the new samples. Each is lined up alone, and tests are made within them.
+        alpha : float, optional
+            The accepted chance that a boundary without a valley replicates. By default the run's.
+        backend : {"auto", "cpu", "gpu"}, default="auto"
+            Where the work runs.
+        n_jobs : int, default=-1
+            Threads; -1 is every core. The result does not depend on it.
+        progress : "auto" or bool, default="auto"
+            Whether long work shows a bar.
+
+        Returns
+        -------
+        Result
+            Groups keep their numbers, and -1 is "unlike any". A sample's `support` is the chance
+            that it belongs to its cluster and not to another stored one. `splits` has the stored
+            boundaries, and `cluster_table` the column `replication`. Markers are the stored ones.
+        """
+        from hdclust_gpu.pipeline.predict import predict
+
+        labels = {"known": known, "adjust_for": adjust_for}
+        return predict(self, X, labels, alpha, open_engine(backend, n_jobs, progress))
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the tables as CSV, result.json and report.html.

@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -173,7 +173,13 @@ def _origin(request: Request, dataset: Dataset) -> dict[str, Any]:
     return origin | {"samples": dataset.samples_in, "options": asdict(request.reading)}
 
 
-def run_file(request: Request, settings: Settings, machine: Machine, folder: Path) -> Result:
+def run_file(
+    request: Request,
+    settings: Settings,
+    machine: Machine,
+    folder: Path,
+    job: Callable[..., Result] = run_job,
+) -> Result:
     """Run the job and write its result. An interrupted one leaves a checkpoint in `folder`."""
     folder, request = as_path(folder), replace(request, paths=list(map(as_path, request.paths)))
     path = request.paths[0]
@@ -203,6 +209,6 @@ def run_file(request: Request, settings: Settings, machine: Machine, folder: Pat
             stack.callback(scratch.unlink, missing_ok=True)
             dataset = replace(dataset, X=open_lazily(stored, path, scratch))
         data = replace(as_data(dataset), steps=notes, source=origin)
-        result = run_job(with_covariates(data, labels, embedding), settings, engine, cautions)
+        result = job(with_covariates(data, labels, embedding), settings, engine, cautions)
         result.save(folder)
     return result

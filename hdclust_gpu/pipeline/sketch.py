@@ -12,9 +12,9 @@ from hdclust_gpu.findings import Sketch
 from hdclust_gpu.labels import draw_from_groups
 from hdclust_gpu.pipeline.markers import strongest
 
-_SKETCH_SAMPLES = 5000
+SKETCH_SAMPLES = 5000
 #: Samples kept of even the rarest subcluster: enough for its own island on the map.
-_LEAST_PER_GROUP = 40
+LEAST_PER_GROUP = 40
 _SKETCH_FEATURES = 60
 #: More are kept if the leading markers of all groups need them. Each adds 7 kB to the page.
 _LEADING, _MOST_FEATURES = 4, 200
@@ -45,7 +45,7 @@ def draw_sketch(
     `labels` are the subclusters, and `coordinates` those in which the method worked, if any.
     `markers` has a table of `group` and `feature` for each level, the finer first.
     """
-    samples = draw_from_groups(labels, _SKETCH_SAMPLES, _LEAST_PER_GROUP, seed)
+    samples = draw_from_groups(labels, SKETCH_SAMPLES, LEAST_PER_GROUP, seed)
     if not scores.any():  # One group has no markers, so its most variable features are shown.
         sums, squares, _ = group_moments(matrix, None, engine)
         scores = np.nan_to_num(squares[0] - sums[0] ** 2 / len(labels), posinf=0, neginf=0)

@@ -93,7 +93,7 @@ def _tests_of(findings: Findings, groups: Groups, group: int) -> list[int]:
 def _cautions(findings: Findings, row: dict[str, Any], tests: list[int]) -> list[str]:
     cautions = []
     if artefact := row.get("artefact"):
-        cautions.append(f"Suspected artefact: {plain(artefact, 300)}.")
+        cautions.append(f"Suspected artefact: {plain(artefact, 600)}.")
     if row["support"] < LIKELY:
         cautions.append("Another run might not find this group.")
     if any(findings.tests[place].verdict == "confounded" for place in tests):
@@ -118,7 +118,7 @@ def _by_group(findings: Findings, level: Level, layer_of: dict[int, int]) -> dic
             "Samples": f"{row['size']:,} ({percent(row['size'] / len(groups.labels))})",
             "In cluster": str(row["cluster"]) if level == "subcluster" else "",
             "Support": chance(row["support"]),
-            "Here": row.get("replication", ""),
+            "Replication": row.get("replication", ""),
         }
         described.append(
             {
@@ -200,6 +200,7 @@ def explorer_data(findings: Findings) -> dict[str, Any]:
             place: tables.describe_test(findings, split, looks) | {"divides": divides(split)}
             for place, split in tests.items()
         },
+        "predicted": bool(findings.prediction),
         "tree": _tree(findings),
         "palette": PALETTE,
         "grey": NOISE,

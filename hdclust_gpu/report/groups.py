@@ -70,8 +70,10 @@ class Groups:
         return f"s{group}" if self.level == "subcluster" and group >= 0 else str(group)
 
     def largest(self, most: int) -> np.ndarray:
-        """Return up to `most` of the largest groups, cluster by cluster."""
-        return np.argsort(self.homes[:most], kind="stable")
+        """Return up to `most` of the largest groups, cluster by cluster. None is empty."""
+        shown = np.sort(np.argsort(-self.sizes, kind="stable")[:most])
+        shown = shown[self.sizes[shown] > 0]
+        return shown[np.argsort(self.homes[shown], kind="stable")]
 
 
 def _natural(name: object) -> list[str]:
@@ -101,10 +103,8 @@ def groups_of(findings: Findings, level: Level = "cluster") -> Groups:
     check_choice("level", level, ("cluster", "subcluster"))
     level = level if is_divided(findings) else "cluster"
     labels = findings.labels if level == "cluster" else findings.subclusters
-    counts = np.bincount(labels + 1)
-    homes = np.zeros(len(counts), dtype=np.int64)
-    homes[labels + 1] = findings.labels
-    sizes, homes = counts[1:], homes[1:]
+    homes = np.arange(findings.n_clusters) if level == "cluster" else findings.homes
+    sizes = np.bincount(labels + 1, minlength=len(homes) + 1)[1:]
     further = np.ones(len(sizes), dtype=bool)
     further[np.unique(homes, return_index=True)[1]] = False
     looks = np.where(further, findings.n_clusters + further.cumsum() - 1, homes)

@@ -8,6 +8,7 @@ import numpy as np
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import MIN_SIZE, Findings
 from hdclust_gpu.methods import REFERENCES, SEPARATION, Method, method_of
+from hdclust_gpu.report import prediction
 from hdclust_gpu.report.earlier import as_it_was, is_of_earlier_search
 from hdclust_gpu.report.untested import obstacle
 from hdclust_gpu.wording import count, plain, series
@@ -28,23 +29,25 @@ def describe_methods(findings: Findings) -> tuple[str, list[str]]:
     """Return the paragraph, and its references in alphabetical order."""
     method, settings = as_it_was(method_of(findings), findings), findings.record["settings"]
     options = settings["options"]
-    parts = [
-        _opening(findings),
-        _preparation(findings),
-        _screening(findings, method, options),
-        _narrowing(findings),
-        _batches(findings),
-        _embedding(settings),
-        _clustering(findings, method, settings),
-        _support(findings),
-        _naming(findings, method),
-        _additions(method, options),
-        _testing(findings, method, settings),
-        _markers(findings),
-        _parameters(options),
-        _comparison(findings),
-    ]
-    paragraph = " ".join(filter(None, parts))
+    steps = (
+        [prediction.methods(findings)]
+        if findings.prediction
+        else [
+            _preparation(findings),
+            _screening(findings, method, options),
+            _narrowing(findings),
+            _batches(findings),
+            _embedding(settings),
+            _clustering(findings, method, settings),
+            _support(findings),
+            _naming(findings, method),
+            _additions(method, options),
+            _testing(findings, method, settings),
+            _markers(findings),
+            _parameters(options),
+        ]
+    )
+    paragraph = " ".join(filter(None, [_opening(findings), *steps, _comparison(findings)]))
     works = {**REFERENCES, **method.references}
     return paragraph, sorted(full for short, full in works.items() if short in paragraph)
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from hdclust_gpu import __version__
 from hdclust_gpu.findings import Findings
 from hdclust_gpu.methods import method_of
-from hdclust_gpu.report import outlines, tables, words
+from hdclust_gpu.report import outlines, prediction, tables, words
 from hdclust_gpu.report.earlier import is_of_earlier_search
 from hdclust_gpu.report.explorer import explorer_data
 from hdclust_gpu.report.groups import groups_of, is_divided
@@ -93,8 +93,8 @@ def _sections(findings: Findings, pictures: Collection[str], evidence: bool) -> 
     """Return the sections that have something to show, in order, with their short titles."""
     sections = [
         ("samples", "Samples", True),
-        ("support", "Support", evidence),
-        ("splits", "Tests", bool(findings.tests)),
+        ("support", "Support", evidence and not findings.prediction),
+        ("splits", "Replication" if findings.prediction else "Tests", bool(findings.tests)),
         ("names", "Names", bool(findings.cluster_names)),
         ("heatmap", "Markers" if "dotplot" in pictures else "Heat map", "heatmap" in pictures),
         ("scores", "Scores", "scores" in pictures),
@@ -140,6 +140,10 @@ def render(findings: Findings) -> str:
             clusters=tables.group_rows(findings),
             subclusters=tables.group_rows(findings, "subcluster") if is_divided(findings) else [],
             evidence=evidence,
+            replication={
+                verdict: [tables.badge(str(cluster), cluster) for cluster in clusters]
+                for verdict, clusters in prediction.clusters_by_verdict(findings).items()
+            },
             likely=LIKELY,
             earlier_search=is_of_earlier_search(findings),
             top_features=tables.feature_rows(findings),

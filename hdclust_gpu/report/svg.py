@@ -12,12 +12,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from hdclust_gpu.findings import Findings
-from hdclust_gpu.report.groups import INK, MUTED, Level, is_divided
+from hdclust_gpu.report.groups import INK, MUTED, Level, groups_of, is_divided
 from hdclust_gpu.report.plots import features, samples
 from hdclust_gpu.report.plots.canvas import Size, inches, room_below
 from hdclust_gpu.report.ranking import scored_features
@@ -112,15 +113,15 @@ def draw_all(findings: Findings) -> dict[str, Picture]:
     with _page_style():
         for column in [*(levels or ["cluster"]), *columns]:
             draw(f"map {column}", samples.tsne, samples.MAP, column=column)
-        if len(sketch.samples) <= _FEW_SAMPLES:
+        if 1 < len(sketch.samples) <= _FEW_SAMPLES:
             draw("embedding", samples.embedding, samples.MAP, column=(levels or ["cluster"])[-1])
-        if len(sketch.features):
+        if len(sketch.features) and len(sketch.samples) > 1:
             draw("heatmap", features.heatmap, features.HEATMAP)
-            if findings.n_subclusters > 1:
+            if np.count_nonzero(groups_of(findings, "subcluster").sizes) > 1:
                 draw("dotplot", features.dotplot, features.dotplot_size(findings))
-        if len(scored_features(findings)):
+        if len(scored_features(findings)) and not findings.prediction:
             draw("scores", features.scores, features.scores_size(findings))
-        for rank in range(min(len(sketch.features), N_HISTOGRAMS)):
+        for rank in range(0 if findings.prediction else min(len(sketch.features), N_HISTOGRAMS)):
             draw(f"histogram {rank}", features.histogram, features.HISTOGRAM, feature=rank)
         for column, level in itertools.product(columns, levels[-1:]):
             options = {"column": column, "level": level}

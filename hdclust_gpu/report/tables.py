@@ -66,7 +66,7 @@ class EvidenceRow:
     separation: str
 
 
-def _badge(title: str, look: int) -> Badge:
+def badge(title: str, look: int) -> Badge:
     return Badge(title, colour(look), ink_on(look))
 
 
@@ -80,9 +80,9 @@ def marker(name: str, effect: float, qvalue: float) -> Marker:
     return Marker(name, round(float(effect), 1), shown, bool(qvalue > 0.05))
 
 
-def _markers(findings: Findings, groups: Groups, most: int) -> dict[int, list[Marker]]:
+def _markers(findings: Findings, groups: Groups, shown: list[int]) -> dict[int, list[Marker]]:
     markers = markers_of(findings, groups)
-    markers = markers[markers["group"] < most].groupby("group").head(_N_MARKERS)
+    markers = markers[markers["group"].isin(shown)].groupby("group").head(_N_MARKERS)
     names = np.array(feature_names(findings, markers["position"]), dtype=object)
     effects, qvalues = markers["effect"].to_numpy(), markers["qvalue"].to_numpy()
     return {
@@ -96,8 +96,9 @@ def group_rows(
 ) -> list[GroupRow]:
     """Describe the `most` largest groups, cluster by cluster, and then the noise."""
     samples, groups = findings.samples, groups_of(findings, level)
-    markers, finer = _markers(findings, groups, most), groups_of(findings, "subcluster")
-    sizes = {group: int(groups.sizes[group]) for group in groups.largest(most).tolist()}
+    shown = groups.largest(most).tolist()
+    markers, finer = _markers(findings, groups, shown), groups_of(findings, "subcluster")
+    sizes = {group: int(groups.sizes[group]) for group in shown}
     if n_noise := len(samples) - int(groups.sizes.sum()):
         sizes[-1] = n_noise
     names, confidence = {}, {}
@@ -111,13 +112,13 @@ def group_rows(
         home = groups.homes[group] if group >= 0 else -1
         parts = np.flatnonzero(finer.homes == home).tolist()
         row = GroupRow(
-            _badge(unclustered(findings) if group < 0 else groups.name(group), groups.looks[group]),
+            badge(unclustered(findings) if group < 0 else groups.name(group), groups.looks[group]),
             size,
             f"{size / len(samples):.1%}" if size >= 0.001 * len(samples) else "< 0.1%",
             markers.get(group, []),
             plain(names.get(group, ""), 600),
             f"{confidence[group]:.2f}" if group in confidence else "",
-            _badge(str(home), home),
+            badge(str(home), home),
             [finer.name(part) for part in parts] if len(parts) > 1 else [],
             chance(evidence.support[group]) if evidence and group >= 0 else "",
         )
@@ -133,11 +134,11 @@ def evidence_rows(findings: Findings) -> dict[Level, list[EvidenceRow]]:
         order = np.lexsort((evidence.separation, evidence.support))
         rows = [
             EvidenceRow(
-                _badge(groups.name(group), groups.looks[group]),
+                badge(groups.name(group), groups.looks[group]),
                 int(groups.sizes[group]),
                 chance(evidence.support[group]),
                 bool(evidence.support[group] < LIKELY),
-                _badge(groups.name(nearest), groups.looks[nearest]),
+                badge(groups.name(nearest), groups.looks[nearest]),
                 span([evidence.separation[group]], 1),
             )
             for group in order[:MAX_GROUPS].tolist()

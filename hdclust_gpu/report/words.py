@@ -4,7 +4,7 @@ import numpy as np
 
 from hdclust_gpu.findings import MIN_SIZE, Findings
 from hdclust_gpu.methods import method_of
-from hdclust_gpu.report import ranking, verdicts
+from hdclust_gpu.report import prediction, ranking, verdicts
 from hdclust_gpu.report.groups import groups_of, is_divided
 from hdclust_gpu.report.support import support_line
 from hdclust_gpu.report.text import aside, percent
@@ -26,6 +26,9 @@ def answer(findings: Findings) -> list[str]:
     claim, detail = headline(findings)
     if findings.task == "screen":
         return [f"{claim}{aside(detail)}.", *ranking.screening_lines(findings)]
+    if findings.prediction:
+        lines = *prediction.lines(findings), _agreement(findings)
+        return [f"{claim}{aside(detail)}.", *filter(None, lines)]
     parts = (
         _merges,
         verdicts.boundaries_line,
@@ -72,6 +75,8 @@ def headline(findings: Findings) -> tuple[str, str]:
     """Return the answer's claim, and the detail that follows it in brackets, if any."""
     if findings.task == "screen":
         return ranking.screening_headline(findings)
+    if findings.prediction:
+        return prediction.headline(findings)
     if found := obstacle(findings):
         return f"Not tested: {found.reason}", ""
     sizes, samples = groups_of(findings).sizes, count(len(findings.samples), "sample")

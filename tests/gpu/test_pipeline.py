@@ -58,6 +58,13 @@ def test_discover_gives_the_cpus_answer(gpu, name, form):
     assert_array_equal(found.features["selected"], expected.features["selected"])
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_a_prediction_gives_the_cpus_answer(gpu, form):
+    stored = on_cpu("auto with a count")
+    found = stored.predict(FORMS[form](gpu, COUNTS), backend="gpu", n_jobs=1)
+    assert_array_equal(found.labels, stored.labels)
+
+
 @pytest.mark.parametrize("command", ["run -k 2", "screen", "test --labels group"])
 def test_the_command_runs_on_the_gpu(gpu, tmp_path, command):
     X, classes = WIDE[:16, :12], CLASSES[:16]

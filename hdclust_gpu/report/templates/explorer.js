@@ -175,7 +175,7 @@
       make("h3", "", swatch(group.colour), make("bdi", "", group.heading ?? group.name)),
       ...(group.cautions ?? []).map(text => make("p", "caution", text)),
       list(facts),
-      ...part("Markers", ...group.markers?.length ? [make("div", "markers", ...group.markers.map(describeMarker))] : []),
+      ...part(data.predicted ? "Markers in the stored samples" : "Markers", ...group.markers?.length ? [make("div", "markers", ...group.markers.map(describeMarker))] : []),
       ...part("Tests", ...(group.tests ?? []).map(place => describeTest(data.tests[place]))),
       ...part("Its points on the map, by other labels", ...shared.length ? [list(shared)] : []),
       ...group.note ? [make("p", "note", group.note)] : [],
