@@ -12,6 +12,7 @@ from hdclust_gpu.clustering import hierarchy
 
 _NO_EFFECT = {
     "_BLOCK",
+    "_LEAVES",
     "_STRIP",
     "_QUEUED",
     "_BYTES_PER_VALUE",

@@ -20,7 +20,9 @@ def _merged(whole: Leaf, given: np.ndarray, recorder: Recorder) -> tuple[Split, 
         return untested(len(codes), "an audit divides no given cluster"), ((int(names[0]),), ())
     means = means_of(recorder.parts.points[whole.samples], codes)
     left, right = last = merge_order(means, np.bincount(codes))[-1]
-    split = recorder.tests.record(sides_of([whole.samples[own] for own in members_of(codes)], last))
+    sides = sides_of([whole.samples[own] for own in members_of(codes)], last)
+    recorder.tests.look_closely([sides])
+    split = recorder.tests.record(sides)
     if split.verdict != "too small" and (whole.divisible or split.pvalue <= split.cutoff):
         split = replace(split, verdict="gradient")
     return split, (tuple(names[list(left)].tolist()), tuple(names[list(right)].tolist()))

@@ -1,31 +1,32 @@
-"""Joining the parts that no valley separates, which leaves the clusters."""
+"""Joining the parts that no valley separates, which leaves the clusters and the subclusters."""
 
 import numpy as np
 
 from hdclust_gpu.clustering.hierarchy.assign import indicators, means_of
-from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, united
+from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides, united
 from hdclust_gpu.clustering.hierarchy.graph import NEIGHBOURS
 from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
 from hdclust_gpu.clustering.hierarchy.parts import Parts
-from hdclust_gpu.clustering.hierarchy.survey import Survey
 from hdclust_gpu.clustering.hierarchy.tree import Merge, merge_order, nearest_across, sides_of
 from hdclust_gpu.clustering.hierarchy.trial import separation
+from hdclust_gpu.clustering.hierarchy.valley import valley_evidence
 from hdclust_gpu.clustering.hierarchy.views import view_of
 from hdclust_gpu.findings import MIN_SIZE
-from hdclust_gpu.labels import codes_of, members_of
+from hdclust_gpu.labels import codes_of, homes_of, members_of
 
 #: Two groups lie along a path if they vary this many times more from one to the other than in any
 #: third direction across; it may bend in two. Two round groups with a faint valley give 5 or less.
 _THIN = 6.0
-#: The edges across a cut of a path, over those across the middle of a stretch: 0.2 to 1.
-_FLOWING = 0.15
-#: The separation of a flat stretch that is cut at its thinnest is 3.3, give or take 0.3, in the
-#: graphs' view. With the axes of the search, which may show a gap that it lacks, it is a bit more.
-_CONNECTED = 4.1, 4.5
+#: The edges across a cut of a path, over those across the middle of a stretch: mostly 0.3 to 1.
+_FLOWING = 0.3
+#: Fewer cross where a bent path is cut at its thinnest, but its separation there is at most this.
+_CONNECTED = 4.0
+#: The usual separation of a cluster's subclusters, at least. The halves of a flat stretch have 2.9.
+_SEPARATED = 3.0
 
 
-def _local_separation(points: np.ndarray, side: np.ndarray, crossing: np.ndarray) -> float:
-    """Return the separation of the third of each side that lies nearest to their contact.
+def _at_contact(points: np.ndarray, side: np.ndarray, crossing: np.ndarray) -> tuple[float, float]:
+    """Return the separation, and the evidence of a valley, of the sides' thirds at their contact.
 
     So short a stretch is straight, and a share of a group is too many to be a bridge of doublets.
     """
@@ -39,15 +40,17 @@ def _local_separation(points: np.ndarray, side: np.ndarray, crossing: np.ndarray
     for own, other in ((left, right), (right, left)):  # Each sample is left out of its axis.
         axes = (own.sum(axis=0) - own) / (len(own) - 1) - other.mean(axis=0)
         scores.append(np.einsum("ij,ij->i", own - middle, axes))
-    on_right = np.arange(len(left) + len(right)) >= len(left)
-    return separation(np.append(-scores[0], scores[1]), on_right)
+    along = np.append(-scores[0], scores[1])
+    gap = separation(along, np.arange(len(along)) >= len(left))
+    return gap, valley_evidence(np.sort(along), len(left))[0]
 
 
-def _on_one_path(seen: Survey, parts: Parts, rows: np.ndarray, side: np.ndarray) -> bool:
+def _on_one_path(parts: Parts, tests: Boundaries, voters: Sides) -> bool:
     """Tell whether two sets of drawn samples are stretches of a thin path, with no gap between.
 
     A bent path has a valley along a straight axis, but none where its stretches touch.
     """
+    seen, (rows, side) = tests.seen, united(voters)
     points = seen.space.points[0][seen.drawn[rows]].astype(float)
     if min(side.sum(), (~side).sum()) < 2 * NEIGHBOURS or points.shape[1] == 1:
         return False  # Its halves have no neighbourhoods of their own, or it cannot bend.
@@ -61,55 +64,86 @@ def _on_one_path(seen: Survey, parts: Parts, rows: np.ndarray, side: np.ndarray)
         upper = along > np.median(along[own])
         middles.append((own & upper) @ (edges @ (own & ~upper)))
     crossing = np.where(side, edges @ ~side, edges @ side)
-    if crossing[side].sum() <= _FLOWING * min(middles):
-        return False
-    views = points, parts.points[seen.drawn[rows]].astype(float)
-    near_contact = edges @ crossing
-    found = (_local_separation(view, side, near_contact) for view in views)
-    return all(each < most for each, most in zip(found, _CONNECTED, strict=True))
+    gap, evidence = _at_contact(
+        parts.points[seen.drawn[rows]].astype(float), side, edges @ crossing
+    )
+    connected = gap < _CONNECTED or crossing[side].sum() > _FLOWING * min(middles)
+    return bool(connected and np.exp(-evidence) > tests.alpha * len(rows) / len(seen.drawn))
 
 
-def _paths(seen: Survey, parts: Parts, labels: np.ndarray) -> np.ndarray:
-    """Return a sample of each side, for each pair of groups that touch and lie on one path."""
+def _paths(parts: Parts, tests: Boundaries, labels: np.ndarray, new: np.ndarray) -> list:
+    """Return a sample of each side, where two groups lie on a path and one has `new` samples."""
+    seen = tests.seen
     own = codes_of(labels[seen.drawn])
     voters, weights = members_of(own), (indicators(own).T @ seen.edges @ indicators(own)).toarray()
     np.fill_diagonal(weights, 0.0)
     heavy = weights > SUBSTANTIAL * weights.max(axis=1, keepdims=True)
     pairs = ((voters[one], voters[other]) for one, other in np.argwhere(np.triu(heavy | heavy.T)))
-    links = [(pair[0][0], pair[1][0]) for pair in pairs if _on_one_path(seen, parts, *united(pair))]
-    return seen.drawn[np.array(links, np.int64).reshape(-1, 2)]
+    firsts = ((pair, seen.drawn[[pair[0][0], pair[1][0]]]) for pair in pairs)
+    return [link for pair, link in firsts if new[link].any() and _on_one_path(parts, tests, pair)]
 
 
-def _weak_pair(
-    merges: list[Merge], labels: np.ndarray, means: np.ndarray, links: np.ndarray, tests: Boundaries
-) -> tuple[int, int] | None:
+def _weak_pair(parts: Parts, tests: Boundaries, labels: np.ndarray, links: list) -> Merge | None:
     """Return two clusters across the lowest boundary that does not hold, if there is one."""
-    members = members_of(labels)
-    tests.prepare([sides_of(members, merge) for merge in merges if sum(map(len, merge)) == 2])
+    means, members = means_of(parts.points, labels), members_of(labels)
+    merges, linked = merge_order(means, np.bincount(labels)), [labels[link] for link in links]
+    tests.look_closely([sides_of(members, merge) for merge in merges if sum(map(len, merge)) == 2])
     for left, right in merges:
-        for one, other in labels[links].tolist():
+        for one, other in linked:
             if (one in left and other in right) or (other in left and one in right):
-                return one, other
-        facing = nearest_across(means, left, right)
-        # Many clusters on a side may blur the valley, so the nearest two get a test of their own.
-        if not any(tests.holds(sides_of(members, each)) for each in ((left, right), facing)):
-            return facing[0][0], facing[1][0]
+                return (one,), (other,)
+        if not tests.parts(sides_of(members, (left, right)), labels):
+            # Many clusters on a side may blur the valley, so the nearest two get their own test.
+            sides = sides_of(members, facing := nearest_across(means, left, right))
+            tests.look_closely([sides])
+            if not tests.parts(sides, labels):
+                return facing
     return None
 
 
-def join(seen: Survey, parts: Parts, tests: Boundaries) -> np.ndarray:
+def join(parts: Parts, tests: Boundaries) -> np.ndarray:
     """Build the tree by likeness, and join across each boundary without a valley, or on a path.
 
     Each test is between whole clusters, and is made again after a join. So a few samples between
     two groups cannot chain them, and many samples can show a valley that few would not.
     """
-    labels, links = parts.labels, np.empty((0, 2), np.int64)
-    while True:
-        means, links = (
-            means_of(parts.points, labels),
-            np.vstack([links, _paths(seen, parts, labels)]),
-        )
-        merges = merge_order(means, np.bincount(labels))
-        if (pair := _weak_pair(merges, labels, means, links, tests)) is None:
-            return labels
-        labels = codes_of(np.where(labels == pair[1], pair[0], labels))
+    labels = parts.labels
+    links = _paths(parts, tests, labels, labels >= 0)
+    while pair := _weak_pair(parts, tests, labels, links):
+        joined = np.isin(labels, pair)
+        labels = codes_of(np.where(joined, pair[0], labels))
+        links += _paths(parts, tests, labels, joined)
+    return labels
+
+
+def subclusters(
+    parts: Parts, tests: Boundaries, groups: np.ndarray, clusters: np.ndarray, divisible: list[bool]
+) -> np.ndarray:
+    """Join the `groups` within the `clusters` that have no valley and are no structure either.
+
+    Graphs divide any large cloud. So without a valley, groups must lie in a cluster that is
+    `divisible`, be more than slices of it, and lie apart on the scale of the clusters.
+    """
+
+    def neighbours() -> list[tuple[int, Sides]]:
+        means, homes = means_of(parts.points, groups), homes_of(groups, clusters)
+        merges = merge_order(means, np.bincount(groups), [homes])[: len(homes) - len(divisible)]
+        members = members_of(groups)
+        return [
+            (homes[each[0][0]], sides_of(members, nearest_across(means, *each))) for each in merges
+        ]
+
+    pairs, whole = neighbours(), ~np.array(divisible)
+    for home in {home for home, _ in pairs}:
+        cuts = (tests.cut(sides) for each, sides in pairs if each == home)
+        whole[home] |= np.median([separation(cut.scores, cut.side) for cut in cuts]) < _SEPARATED
+    while pairs:
+        home, sides = pairs.pop(0)
+        if whole[home] or tests.are_near(sides, clusters):
+            tests.look_closely([sides])
+            if not tests.parts(sides, clusters, deeply=False):
+                groups = codes_of(
+                    np.where(groups == groups[sides[1][0]], groups[sides[0][0]], groups)
+                )
+                pairs = neighbours()
+    return groups

@@ -2,7 +2,7 @@
 
 A round loads one group, finds its views and splits it. Its parts are split further in the same
 views while the valleys are plain, and each then gets a round of its own, with its own features.
-Where the graphs see a plain valley, their communities take the place of its straight cut.
+Where the graphs see a valley, their communities take the place of its straight cut.
 """
 
 import json
@@ -15,7 +15,7 @@ import numpy as np
 from hdclust_gpu.backend import Backend, stream
 from hdclust_gpu.clustering.hierarchy.assign import Mixture, fit_mixture, reassign
 from hdclust_gpu.clustering.hierarchy.boundaries import describe, untested
-from hdclust_gpu.clustering.hierarchy.group import Excerpt, Group, map_excerpts
+from hdclust_gpu.clustering.hierarchy.group import Excerpt, Group
 from hdclust_gpu.clustering.hierarchy.rotations import against_gaussian, confirm_valley
 from hdclust_gpu.clustering.hierarchy.space import Projection, open_group
 from hdclust_gpu.clustering.hierarchy.survey import Survey
@@ -86,7 +86,7 @@ def _split_further(
             if len(own) >= 2 * MIN_SIZE:
                 within = [view.within(own) for view in views]
                 found = best_cut(within, group.steps, batches[own], rng)
-                if found.is_deep and found.pvalue <= LEAST_PVALUE * task.cutoff * len(own) / n:
+                if found.is_deep() and found.pvalue <= LEAST_PVALUE * task.cutoff * len(own) / n:
                     accepted.append((own, found))
 
 
@@ -116,8 +116,7 @@ class Round(NamedTuple):
     """What a round found, as arrays that a checkpoint can hold: the group's `record`, in JSON.
 
     If it has a valley, `side` and `parts` have the first cut and all cuts for each loaded sample,
-    or -1; `weights` and `table` assign the other samples; and `strength` says whether the first
-    valley is plain, and whether it is deep.
+    or -1; `weights` and `table` assign the other samples; and `deep` describes the first valley.
     """
 
     record: np.ndarray
@@ -125,7 +124,7 @@ class Round(NamedTuple):
     parts: np.ndarray = np.empty(0)
     weights: np.ndarray = np.empty(0)
     table: np.ndarray = np.empty(0)
-    strength: np.ndarray = np.empty(0)
+    deep: np.ndarray = np.array(False)
 
 
 def _assigned(
@@ -167,7 +166,7 @@ def _round(backend: Backend, item: tuple) -> tuple[np.ndarray, ...]:
     labels, weights, table = _assigned(labels, views, group, excerpt)
     loaded = np.full((2, len(excerpt.samples)), -1)
     loaded[:, group.rows] = cut.side, labels
-    return record, *loaded, weights, table, np.array([plain, cut.is_deep])
+    return record, *loaded, weights, table, np.array(cut.is_deep())
 
 
 def _rounds(
@@ -181,16 +180,14 @@ def _rounds(
         (alpha * share, seen.seed + int(own[0]), data.embedded, share == 1, may_split)
         for own, share in ((own, len(own) / n_samples) for own in large)
     ]
-    for place, excerpt, found in map_excerpts(_round, large, data, seen.engine, seen.seed, tasks):
+    for place, excerpt, found in seen.map_excerpts(_round, large, tasks):
         yield places[place], excerpt, Round(*found)
 
 
 def examine(groups: list[np.ndarray], leaves: list[Leaf], seen: Survey, alpha: float) -> list[Leaf]:
     """Test each group as a whole, unless it is one of the `leaves`, which have had that test."""
-    known, close = (
-        {leaf.samples.tobytes(): leaf for leaf in leaves},
-        np.zeros(len(seen.data.batches)),
-    )
+    known = {leaf.samples.tobytes(): leaf for leaf in leaves}
+    close = np.zeros(len(seen.data.batches))
     for leaf in leaves:
         close[leaf.samples] = leaf.close_call
     found = [known.get(own.tobytes(), Leaf(own, untested(len(own)))) for own in groups]
@@ -201,26 +198,24 @@ def examine(groups: list[np.ndarray], leaves: list[Leaf], seen: Survey, alpha: f
     return found
 
 
-def _children(
-    samples: np.ndarray, excerpt: Excerpt, found: Round, seen: Survey
-) -> tuple[list[np.ndarray], list[Projection]]:
-    """Return the parts of a group with a valley, and the axes that part them.
+def _children(samples: np.ndarray, excerpt: Excerpt, found: Round, seen: Survey) -> list:
+    """Return the parts of a group with a valley: its communities, if the graphs see that too.
 
     A shallow valley, which the graphs see and yet do not follow, is a wrinkle of one group.
     """
-    (plain, deep), voters = found.strength, (found.side >= 0) & np.isin(excerpt.samples, seen.drawn)
-    axes = Projection.of(excerpt, found.weights)
+    voters = (found.side >= 0) & np.isin(excerpt.samples, seen.drawn)
     if seen.sees(excerpt.samples[voters], found.side[voters] == 1):
         communities = seen.by_community(samples)
-        if len(communities) > 1 and plain and len(seen.data.batches) > _FEW_SAMPLES:
-            return communities, [axes]
-        if len(communities) == 1 and not deep:
-            return [], []
+        if len(communities) > 1 and len(seen.data.batches) > _FEW_SAMPLES:
+            return communities
+        if len(communities) == 1 and not found.deep:
+            return []
     parts = np.full(len(samples), -1)
     parts[np.searchsorted(samples, excerpt.samples)] = found.parts
     if len(rest := np.flatnonzero(parts < 0)):
-        parts[rest] = Mixture(found.table).assign(axes(seen.data, samples[rest], seen.engine))
-    return [samples[own] for own in members_of(parts)], [axes]
+        scores = Projection.of(excerpt, found.weights)(seen.data, samples[rest], seen.engine)
+        parts[rest] = Mixture(found.table).assign(scores)
+    return [samples[own] for own in members_of(parts)]
 
 
 def divide(seen: Survey, alpha: float) -> tuple[list[Leaf], list[Projection]]:
@@ -231,13 +226,13 @@ def divide(seen: Survey, alpha: float) -> tuple[list[Leaf], list[Projection]]:
         whole, below = dict(enumerate(level)), []
         for place, excerpt, found in _rounds([leaf.samples for leaf in level], seen, alpha, True):
             whole[place] = replace(level[place], test=(test := _unpacked(found.record)))
-            if len(found.parts):
-                parts, used = _children(level[place].samples, excerpt, found, seen)
+            if len(found.parts) and (
+                parts := _children(level[place].samples, excerpt, found, seen)
+            ):
+                del whole[place]
                 close = test.pvalue > CLOSE_CALL * test.cutoff
                 below += [Leaf(own, untested(len(own)), close) for own in parts]
-                axes += used
-                if parts:
-                    del whole[place]
+                axes.append(Projection.of(excerpt, found.weights))
         leaves += whole.values()
         level = below
     return leaves, axes

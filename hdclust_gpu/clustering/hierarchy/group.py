@@ -22,7 +22,7 @@ N_LOADED = 4000
 _LOADED_SHARE = 0.02  # Keeps ten samples of a type of 0.05%, in a group of a million.
 #: The field's usual number of variable features. Counts carry little in the others.
 N_VARIABLE = 2000
-_MAX_VALUES = 2**25  # Of dense data, whose markers need not stand out by their variance.
+_MAX_VALUES = 33_000_000  # Of dense data, whose markers need not stand out by their variance.
 _BYTES_PER_VALUE = 32  # Four float32 copies at the worst moment, in half of the memory.
 _LEAST_SHAPE = 300, 64  # What is loaded whatever the memory limit.
 _QUEUED = 4  # Excerpts for each thread, so that none waits for the largest.

@@ -27,16 +27,16 @@ _LEAVES = 50  # The tree can be cut into so many groups, or twice the subcluster
 
 def _clusters(parts: Parts, leaves: list[Leaf], seen: Survey, alpha: float) -> Recorder:
     """Join the parts into clusters. Unless the search has split the samples, there is one."""
-    tests = Boundaries(seen.data, seen.space, seen.engine, alpha, seen.seed)
-    labels = join(seen, parts, tests) if len(leaves) != 1 else np.zeros_like(parts.pieces)
-    return Recorder(seen, parts, labels, examine(members_of(labels), leaves, seen, alpha), tests)
+    tests = Boundaries(seen, alpha)
+    labels = join(parts, tests) if len(leaves) != 1 else np.zeros_like(parts.pieces)
+    return Recorder(parts, labels, examine(members_of(labels), leaves, seen, alpha), tests)
 
 
 def _tree(found: Recorder, groups: np.ndarray, limit: int) -> Tree:
     """Join the pieces into the subclusters `groups`, those into clusters, and so on."""
-    points, pieces = found.seen.space.points[0], found.parts.pieces
+    points, pieces = found.tests.seen.space.points[0], found.parts.pieces
     tiers = [homes_of(pieces, groups), homes_of(pieces, found.clusters)]
-    votes = found.seen.votes_of(pieces)
+    votes = found.tests.seen.votes_of(pieces)
     merges = merge_order(means_of(points, pieces), np.bincount(pieces), tiers, votes)
     return tree_to_cut(pieces, merges, points, limit)
 

@@ -1,6 +1,6 @@
 """Settling the parts from which clusters and subclusters are made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -15,7 +15,6 @@ from hdclust_gpu.clustering.hierarchy.assign import (
 )
 from hdclust_gpu.clustering.hierarchy.batches import share_none, shares_of
 from hdclust_gpu.clustering.hierarchy.divide import Leaf
-from hdclust_gpu.clustering.hierarchy.group import map_excerpts
 from hdclust_gpu.clustering.hierarchy.space import Projection, fit_for_tests
 from hdclust_gpu.clustering.hierarchy.survey import N_DRAWN, Survey
 from hdclust_gpu.clustering.hierarchy.tree import squared_distances
@@ -52,12 +51,6 @@ class Parts:
             chances = softmax(self.mixture.log_odds(points @ self.axes), axis=1)
             found.append((chances * (homes != own[:, None])).sum(axis=1))
         return np.concatenate(found)
-
-    def gathered(self) -> np.ndarray:
-        """Return the pieces after each sample that plainly lies in another part has gone there."""
-        found, misplaced = self.pieces.copy(), self.doubts(self.labels) > _PLAINLY
-        found[misplaced] = self.mixture.assign(self.points[misplaced] @ self.axes)
-        return found
 
 
 def _points(seen: Survey, labels: np.ndarray, axes: list[Projection]) -> np.ndarray:
@@ -118,12 +111,13 @@ def settle(seen: Survey, leaves: list[Leaf], axes: list[Projection]) -> Parts:
     if seen.data.batches.any():
         labels = _across_batches(seen, groups, labels)
     parts = _parts(seen, labels, _pieces(labels, seen.pieces), axes)
-    parts.pieces[:] = reassign(parts.pieces, parts.gathered())
-    return parts
+    moved, misplaced = parts.pieces.copy(), parts.doubts(labels) > _PLAINLY
+    moved[misplaced] = parts.mixture.assign(parts.points[misplaced] @ parts.axes)
+    return replace(parts, pieces=reassign(parts.pieces, moved))
 
 
 def given_parts(seen: Survey, given: np.ndarray) -> Parts:
     """Take the clusters of an audit as parts. The search's views tell which of them are near."""
-    found = map_excerpts(fit_for_tests, [np.arange(len(given))], seen.data, seen.engine, seen.seed)
+    found = seen.map_excerpts(fit_for_tests, [np.arange(len(given))])
     axes = [Projection.of(excerpt, weights) for _, excerpt, (_, _, weights, _) in found]
     return _parts(seen, given, given, axes)

@@ -6,20 +6,19 @@ import numpy as np
 
 from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
+from hdclust_gpu.clustering.hierarchy.contact import subclusters
 from hdclust_gpu.clustering.hierarchy.divide import Leaf
 from hdclust_gpu.clustering.hierarchy.parts import Parts
 from hdclust_gpu.clustering.hierarchy.space import Projection
 from hdclust_gpu.clustering.hierarchy.support import (
+    chance_apart,
     chance_of_gradient,
     chance_to_pass,
-    chances_apart,
     group_support,
     sample_support,
 )
-from hdclust_gpu.clustering.hierarchy.survey import Survey
 from hdclust_gpu.clustering.hierarchy.tree import (
     Branch,
-    Merge,
     from_the_root,
     merge_order,
     nearest_across,
@@ -27,11 +26,8 @@ from hdclust_gpu.clustering.hierarchy.tree import (
     squared_distances,
 )
 from hdclust_gpu.findings import Evidence, Split
-from hdclust_gpu.labels import Tree, codes_of, homes_of, members_of, number_by_size
+from hdclust_gpu.labels import Tree, homes_of, members_of, number_by_size
 
-#: Parts that are closer than this share of the usual distance to other clusters are states of
-#: one kind, such as phases of the cell cycle.
-_NEAR = 0.5
 _LEVELS = "cluster", "subcluster"
 _OF_BOTH_SIDES = "sizes", "n_tested", "separation", "histogram"
 
@@ -74,63 +70,38 @@ class Hierarchy:
 class Recorder:
     """The `clusters` that were found, from these `parts`, and each one's test as a whole."""
 
-    seen: Survey
     parts: Parts
     clusters: np.ndarray
     wholes: list[Leaf]
     tests: Boundaries
 
-    def subclusters(self, parts: np.ndarray) -> np.ndarray:
-        """Keep the `parts` of the clusters that may have subclusters, unless they lie close.
+    def subclusters(self, groups: np.ndarray) -> np.ndarray:
+        divisible = [whole.divisible for whole in self.wholes]
+        return subclusters(self.parts, self.tests, groups, self.clusters, divisible)
 
-        Graphs divide any large cloud. Without a valley, parts must lie apart on the scale of
-        the distances between clusters.
-        """
-        divisible = np.array([whole.divisible for whole in self.wholes])[self.clusters]
-        groups = codes_of(np.where(divisible, len(self.wholes) + parts, self.clusters))
-        if len(self.wholes) == 1:
-            return groups
-        points = self.seen.space.points[0]
-        least = _NEAR**2 * np.nanmedian(squared_distances(means_of(points, self.clusters)), axis=1)
-        while True:
-            members, homes = members_of(groups), homes_of(groups, self.clusters)
-            ratios = squared_distances(means_of(points, groups)) / (least[homes] + 1e-300)
-            near = np.argwhere(np.triu((ratios < 1) & (homes[:, None] == homes)))
-            for one, other in sorted(near.tolist(), key=lambda pair: ratios[*pair]):
-                self.tests.prepare([sides := (members[one], members[other])], closely=False)
-                if not self.tests.holds(sides):
-                    groups = codes_of(np.where(groups == other, one, groups))
-                    break
-            else:
-                return groups
-
-    def _shared(self, sides: Sides) -> np.ndarray:
-        return np.intersect1d(self.clusters[sides[0]], self.clusters[sides[1]])
-
-    def _boundary(self, merge: Merge, members: list[np.ndarray], labels: np.ndarray) -> Split:
+    def _boundary(self, sides: Sides, labels: np.ndarray) -> Split:
         """Return the record of a boundary. One that runs through a cluster is never significant."""
-        sides = sides_of(members, merge)
-        split, holds = self.tests.record(sides), self.tests.holds(sides)
-        shared, chances = self._shared(sides), chances_apart(sides, self.tests, self.seen)
-        split = replace(split, stability=chances[len(shared) > 0])
+        shared = np.intersect1d(self.clusters[sides[0]], self.clusters[sides[1]])
+        left, right = (tuple(np.unique(labels[own]).tolist()) for own in sides)
+        tested = sides
+        if not (len(shared) or self.tests.parts(sides, labels)):  # As when they were not joined.
+            facing = nearest_across(means_of(self.parts.points, labels), left, right)
+            self.tests.look_closely([tested := sides_of(members_of(labels), facing)])
+        stability = chance_apart(tested, self.tests, labels, len(shared) > 0)
+        split = replace(self.tests.record(tested), stability=stability)
         if len(shared):
             whole = self.wholes[shared[0]]
-            if holds or whole.divisible:
+            if self.tests.holds(sides) or whole.divisible:
                 return replace(split, verdict="overlapping")
             return split if whole.test.n_tested else replace(whole.test, sizes=split.sizes)
-        left, right = (tuple(np.unique(labels[own]).tolist()) for own in sides)
-        if holds or len(left + right) == 2:
+        if tested is sides or len(left + right) == 2:
             return split
-        # Many clusters on a side may blur the valley, so the nearest two get a test of their own.
-        facing = nearest_across(means_of(self.parts.points, labels), left, right)
-        own = self.tests.record(sides := sides_of(members_of(labels), facing))
-        between = {"left_cluster": facing[0][0], "right_cluster": facing[1][0]}
+        both = self.tests.record(sides)
         return replace(
-            own,
-            test=f"{own.test} of the nearest two clusters",
-            details=own.details | between,
-            stability=chances_apart(sides, self.tests, self.seen)[0],
-            **{name: getattr(split, name) for name in _OF_BOTH_SIDES},
+            split,
+            test=f"{split.test} of the nearest two clusters",
+            details=split.details | {"left_cluster": facing[0][0], "right_cluster": facing[1][0]},
+            **{name: getattr(both, name) for name in _OF_BOTH_SIDES},
         )
 
     def _nearest(self, labels: np.ndarray) -> Evidence:
@@ -140,24 +111,15 @@ class Recorder:
             return Evidence(np.array([np.nan]), np.array([-1]), np.array([np.nan]))
         nearest = np.nanargmin(squared_distances(means), axis=1)
         pairs = [(own, members[other]) for own, other in zip(members, nearest, strict=True)]
-        self._prepare(pairs)
         separations = np.array([self.tests.record(pair).separation for pair in pairs])
         return Evidence(np.full(len(means), np.nan), nearest, separations)
-
-    def _prepare(self, pairs: list[Sides]) -> None:
-        """Test many boundaries at once. Within a cluster, the views of all samples serve."""
-        within = [len(self._shared(sides)) > 0 for sides in pairs]
-        for inside in (False, True):
-            chosen = [sides for sides, each in zip(pairs, within, strict=True) if each == inside]
-            self.tests.prepare(chosen, closely=not inside)
 
     def record(self, groups: np.ndarray, *, forced: bool = False) -> Hierarchy:
         """Describe the clusters and their subclusters `groups`, or `forced` groups alone."""
         labels, groups = number_by_size(groups if forced else self.clusters), number_by_size(groups)
         members, homes = members_of(groups), homes_of(groups, labels)
         merges = merge_order(means_of(self.parts.points, groups), np.bincount(groups), [homes])
-        self._prepare([sides_of(members, merge) for merge in merges])
-        boundaries = {merge: self._boundary(merge, members, labels) for merge in merges}
+        boundaries = {merge: self._boundary(sides_of(members, merge), labels) for merge in merges}
         wholes: dict[Branch, Split] = {
             (group,): self.wholes[self.clusters[own[0]]].test
             for group, own in enumerate(members)
@@ -165,16 +127,17 @@ class Recorder:
         }
         evidence = dict(zip(_LEVELS, map(self._nearest, (labels, groups)), strict=True))
         splits = from_the_root(boundaries, wholes, homes)
-        return Hierarchy(labels, groups, splits, self.tests.space.points[-1], evidence)
+        return Hierarchy(labels, groups, splits, self.tests.seen.space.points[-1], evidence)
 
     def with_support(self, found: Hierarchy) -> Hierarchy:
         """Add each group's and each sample's chance to come back."""
-        given, test = (self.parts, self.tests, self.seen), self.wholes[0].test
-        clusters = group_support(found.labels, 0, *given)
+        given, test = (self.parts, self.tests), self.wholes[0].test
+        clusters = group_support(found.labels, 0, doubts := self.parts.doubts(found.labels), *given)
         if len(clusters) == 1 and not test.pvalue <= test.cutoff:  # What was not tested has none.
             clusters[0] = 1 - chance_to_pass(test.pvalue, test.cutoff) if test.n_tested else np.nan
-        divided = found.subclusters.any()
-        groups = group_support(found.subclusters, 1, *given) if divided else clusters.copy()
+        groups = clusters.copy()
+        if (finer := found.subclusters).any():
+            groups = group_support(finer, 1, self.parts.doubts(finer), *given)
         homes = homes_of(found.subclusters, self.clusters)
         # A rerun that takes their cluster for one Gaussian has no subclusters in it.
         gradients = np.array([chance_of_gradient(whole.test) for whole in self.wholes])
@@ -183,5 +146,5 @@ class Recorder:
             level: replace(found.evidence[level], support=support)
             for level, support in zip(_LEVELS, (clusters, groups), strict=True)
         }
-        support = sample_support(clusters[found.labels], self.parts.doubts(found.labels))
+        support = sample_support(clusters[found.labels], doubts)
         return replace(found, evidence=evidence, support=support)

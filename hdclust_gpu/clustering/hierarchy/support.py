@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from hdclust_gpu.clustering.hierarchy.assign import means_of
-from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
+from hdclust_gpu.clustering.hierarchy.boundaries import DEEPER, Boundaries, Sides
 from hdclust_gpu.clustering.hierarchy.group import SUBSTANTIAL
 from hdclust_gpu.clustering.hierarchy.parts import Parts
-from hdclust_gpu.clustering.hierarchy.survey import TOGETHER, Survey
-from hdclust_gpu.clustering.hierarchy.tree import merge_order, sides_of
+from hdclust_gpu.clustering.hierarchy.survey import TOGETHER
+from hdclust_gpu.clustering.hierarchy.tree import merge_order, sides_of, squared_distances
 from hdclust_gpu.clustering.hierarchy.trial import DEEP
 from hdclust_gpu.findings import Split
 from hdclust_gpu.labels import homes_of, members_of
@@ -42,42 +42,48 @@ def chance_of_gradient(test: Split) -> float:
     return chance_to_pass(max(pvalue, 1e-300), test.cutoff / 2)
 
 
-def chances_apart(sides: Sides, tests: Boundaries, seen: Survey) -> tuple[float, float]:
-    """Return the chances that a rerun has the sides in two clusters, and in two subclusters.
+def chance_apart(sides: Sides, tests: Boundaries, clusters: np.ndarray, level: int) -> float:
+    """Return the chance that a rerun has the sides in two clusters, or at `level` 1 subclusters.
 
     Either the graphs or a deep valley must set them apart, and for clusters the test must pass.
     """
-    cut, cutoff = tests.cut(sides), tests.cutoff(sum(map(len, sides)))
-    passes = _chance(min(cut.merit, -np.log(cut.pvalue)) + np.log(cutoff), cut.evidence)
-    deep = passes * _chance(cut.evidence - DEEP * min(map(len, sides)), cut.evidence)
-    parted = 1 - (1 - deep) * float(ndtr((seen.together(*sides) - TOGETHER) / _VOTE_SPREAD))
-    return passes * parted, parted
+    cut, together = tests.cut(sides), tests.seen.together(*sides)
+    passes = _chance(
+        min(cut.merit, -np.log(cut.pvalue)) + np.log(tests.cutoff(sides)), cut.evidence
+    )
+    depth = DEEPER if not level and tests.are_near(sides, clusters) else DEEP
+    deep = passes * _chance(cut.evidence - depth * min(map(len, sides)), cut.evidence)
+    parted = 1 - (1 - deep) * float(ndtr((together - TOGETHER) / _VOTE_SPREAD))
+    return parted if level else passes * parted
 
 
 def group_support(
-    labels: np.ndarray, level: int, parts: Parts, tests: Boundaries, seen: Survey
+    labels: np.ndarray, level: int, doubts: np.ndarray, parts: Parts, tests: Boundaries
 ) -> np.ndarray:
     """Return each group's chance to come back. `level` is 0 for clusters and 1 for subclusters.
 
     It must stay apart from the nearest group that is large enough to swamp it, must not fall into
     two large parts itself, and must not trade too many samples with its neighbours.
     """
-    members, sizes, means = members_of(labels), np.bincount(labels), means_of(parts.points, labels)
+    members, sizes = members_of(labels), np.bincount(labels)
     pieces, homes = members_of(parts.pieces), homes_of(parts.pieces, labels)
-    piece_sizes, piece_means = np.bincount(parts.pieces), means_of(parts.points, parts.pieces)
-    votes, mixed = seen.votes_of(parts.pieces), np.bincount(labels, parts.doubts(labels)) / sizes
+    means, votes = means_of(parts.points, parts.pieces), tests.seen.votes_of(parts.pieces)
+    squares = squared_distances(means_of(parts.points, labels))
+    squares[2 * sizes <= sizes[:, None]] = np.nan
+    mixed = np.bincount(labels, doubts) / sizes
     support = (1 - _TOLERATED / np.sqrt(sizes)) / (1 + (mixed / _TOLERATED) ** 2)
     for group, own in enumerate(members):
-        others = np.flatnonzero((2 * sizes > sizes[group]) & (np.arange(len(sizes)) != group))
-        if len(others):
-            other = others[((means[others] - means[group]) ** 2).sum(axis=1).argmin()]
-            support[group] *= chances_apart((own, members[other]), tests, seen)[level]
+        if not np.isnan(squares[group]).all():
+            sides = own, members[np.nanargmin(squares[group])]
+            tests.look_closely([] if level else [sides])
+            support[group] *= chance_apart(sides, tests, labels, level)
         if len(inside := np.flatnonzero(homes == group)) > 1:
-            last = merge_order(piece_means[inside], piece_sizes[inside], (), votes[inside])[-1]
+            last = merge_order(means[inside], np.bincount(parts.pieces)[inside], (), votes[inside])[
+                -1
+            ]
             halves = sides_of([pieces[piece] for piece in inside], last)
             if min(map(len, halves)) > SUBSTANTIAL * len(own):
-                tests.prepare([halves], closely=False)
-                support[group] *= 1 - chances_apart(halves, tests, seen)[level]
+                support[group] *= 1 - chance_apart(halves, tests, labels, level)
     return support
 
 

@@ -4,6 +4,7 @@ Straight cuts slice a continuum in other places at each run. The communities on 
 partitions of several graphs agree come back, so they set the boundaries wherever they can.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,6 +41,9 @@ class Survey:
     drawn: np.ndarray
     engine: Engine
     seed: int
+
+    def map_excerpts(self, task: Callable, groups: list, extras: Sequence[tuple] = ()) -> Iterator:
+        return map_excerpts(task, groups, self.data, self.engine, self.seed, extras)
 
     @cached_property
     def _graphs(self) -> list:
@@ -83,7 +87,7 @@ class Survey:
     def together(self, *sides: np.ndarray) -> float:
         """Return the pairs that are kept together across two sides, as a share of those within."""
         inside = (np.isin(self.drawn, own, kind="table") for own in sides)
-        left, right = unit_rows(np.array([own.astype(np.float32) @ self.votes for own in inside]))
+        left, right = unit_rows(np.array([self.votes[own].sum(axis=0) for own in inside]))
         return float(left @ right)
 
     @cached_property
@@ -146,12 +150,12 @@ class Survey:
         return [samples[own] for own in members_of(codes_of(labels))]
 
     def sees(self, samples: np.ndarray, side: np.ndarray) -> bool:
-        """Tell whether far fewer edges cross a cut of some drawn `samples` than by chance."""
+        """Tell whether under half as many edges cross a cut of drawn `samples` as by chance."""
         rows = np.searchsorted(self.drawn, samples)
         edges = self.edges[rows][:, rows]
         degrees = edges.sum(axis=1)
         chance = degrees[side].sum() * degrees[~side].sum() / max(degrees.sum(), 1e-30)
-        return bool(side @ (edges @ ~side) < SUBSTANTIAL * chance)
+        return bool(side @ (edges @ ~side) < chance / 2)
 
 
 def survey(data: Samples, engine: Engine, seed: int) -> Survey:

@@ -64,9 +64,8 @@ class Cut:
     merit: float
     apart: bool
 
-    @property
-    def is_deep(self) -> bool:
-        return bool(self.evidence > DEEP * min(self.side.sum(), (~self.side).sum()))
+    def is_deep(self, depth: float = DEEP) -> bool:
+        return bool(self.evidence > depth * min(self.side.sum(), (~self.side).sum()))
 
 
 class _Candidate(NamedTuple):
