@@ -71,11 +71,10 @@ def _timed(call: Callable[[], object]) -> tuple[object, float]:
 
 def _ours(data: Labelled, seed: int) -> dict[str, float]:
     found, seconds = _timed(lambda: discover(data.X, seed))
-    told = None if data.kind == "assays" and seed else discover(data.X, seed, data.n_classes)
     return {
         "Clusters": data.score(found.labels),
         "Subclusters": data.score(found.subclusters),
-        "True K": data.score(told.labels) if told else np.nan,
+        "True K": data.score(found.cut(data.n_classes)),
         "K found": found.n_clusters,
         "subclusters found": found.n_subclusters,
         "seconds": seconds,

@@ -45,13 +45,15 @@ def _run(seen: Survey, alpha: float, count: int | None, finer: bool) -> Hierarch
     leaves, axes = divide(seen, alpha)
     parts = settle(seen, leaves, axes)
     found = _clusters(parts, leaves, seen, alpha)
-    groups = found.subclusters(parts.labels) if finer or count else found.clusters
+    if not (finer or count):
+        return found.with_support(found.record(found.clusters))
+    groups = found.subclusters(parts.labels)
     tree = _tree(found, groups, max(_LEAVES, 2 * (groups.max() + 1), count or 0))
     if count:
         answer = found.record(tree.cut(count), forced=True)
     else:
         answer = found.with_support(found.record(groups))
-    return replace(answer, tree=tree if finer else None, maps=(*seen.space.maps, *axes))
+    return replace(answer, tree=tree, maps=(*seen.space.maps, *axes))
 
 
 def _audit(seen: Survey, alpha: float, given: np.ndarray) -> Hierarchy:
