@@ -130,12 +130,14 @@ _JOINING = (
     " Six neighbour graphs were each divided by modularity (Blondel et al. 2008) at four "
     "resolutions, and the communities on which they agreed were divided further at the deep "
     "valleys of the search. These parts were joined until each boundary between clusters passed "
-    "the valley test on its final sides, and stretches of one thin path were joined."
+    "the valley test on its final sides. Stretches of one thin path were joined, and so were near "
+    "groups that the graphs kept together, unless their valley was deep and had p <= 0.0001."
 )
 _FINER = (
-    " Where a rotation test (Langsrud 2005) told a cluster from one Gaussian, its parts are its "
-    "subclusters, which have no error rate. Those without a valley were joined if they lay less "
-    "than half as far apart as the clusters."
+    " The parts of a cluster are its subclusters, which have no error rate. Those without a valley "
+    "were kept only where a rotation test (Langsrud 2005) told the cluster from one Gaussian or "
+    "its own boundary had barely passed, their median separation was 3 standard deviations or "
+    "more, and they lay at least half as far apart as the clusters."
 )
 _AS_IFPCA = (
     "Samples were divided into {found}, a number that we chose, by {clustered_by}, as in IF-PCA "

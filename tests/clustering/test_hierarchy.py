@@ -109,6 +109,25 @@ def test_a_distant_third_type_erases_no_close_ones():
         assert adjusted_rand_score(classes, find(X, seed).labels) > 0.97
 
 
+def test_near_groups_with_a_shallow_valley_are_subclusters_with_their_test():
+    X, classes = make_planted((300, 300, 60, 60), 400, 8, 0.0, random_state=0)
+    X[classes == 1, :8] += 1.7
+    X[:, 8:] *= 2
+    X[classes == 2, 100:200] += 6
+    X[classes == 3, 200:300] += 6
+    found = find(X)
+    assert adjusted_rand_score(np.maximum(classes, 1), found.labels) == 1
+    assert adjusted_rand_score(classes, found.subclusters) > 0.9
+    (inner,) = (split for split in found.splits if split.verdict == "overlapping")
+    assert inner.pvalue <= 1e-4
+
+
+def test_slices_of_a_skewed_cloud_are_seldom_subclusters():
+    runs = [find(make_noise("log-normal factors", 100, 500, random_state=n)) for n in range(4)]
+    assert {run.splits[0].verdict for run in runs} <= {"gradient", "overlapping"}
+    assert sum(run.subclusters.any() for run in runs) <= 1
+
+
 def test_a_large_skewed_cloud_beside_a_far_group_has_no_subclusters():
     X = make_noise("skewed factors", 2000, 3, random_state=0)
     X[:300] += 30

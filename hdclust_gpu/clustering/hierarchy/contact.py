@@ -64,9 +64,8 @@ def _on_one_path(parts: Parts, tests: Boundaries, voters: Sides) -> bool:
         upper = along > np.median(along[own])
         middles.append((own & upper) @ (edges @ (own & ~upper)))
     crossing = np.where(side, edges @ ~side, edges @ side)
-    gap, evidence = _at_contact(
-        parts.points[seen.drawn[rows]].astype(float), side, edges @ crossing
-    )
+    points = parts.points[seen.drawn[rows]].astype(float)  # The search's axes may show a gap.
+    gap, evidence = _at_contact(points, side, edges @ crossing)
     connected = gap < _CONNECTED or crossing[side].sum() > _FLOWING * min(middles)
     return bool(connected and np.exp(-evidence) > tests.alpha * len(rows) / len(seen.drawn))
 
@@ -133,7 +132,7 @@ def subclusters(
             (homes[each[0][0]], sides_of(members, nearest_across(means, *each))) for each in merges
         ]
 
-    pairs, whole = neighbours(), ~np.array(divisible)
+    groups, pairs, whole = groups.copy(), neighbours(), ~np.array(divisible)
     for home in {home for home, _ in pairs}:
         cuts = (tests.cut(sides) for each, sides in pairs if each == home)
         whole[home] |= np.median([separation(cut.scores, cut.side) for cut in cuts]) < _SEPARATED
@@ -142,8 +141,7 @@ def subclusters(
         if whole[home] or tests.are_near(sides, clusters):
             tests.look_closely([sides])
             if not tests.parts(sides, clusters, deeply=False):
-                groups = codes_of(
-                    np.where(groups == groups[sides[1][0]], groups[sides[0][0]], groups)
-                )
+                groups[sides[1]] = groups[sides[0][0]]
+                groups = codes_of(groups)
                 pairs = neighbours()
     return groups

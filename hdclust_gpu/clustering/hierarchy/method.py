@@ -53,7 +53,7 @@ def _run(seen: Survey, alpha: float, count: int | None, finer: bool) -> Hierarch
         answer = found.record(tree.cut(count), forced=True)
     else:
         answer = found.with_support(found.record(groups))
-    return replace(answer, tree=tree, maps=(*seen.space.maps, *axes))
+    return replace(answer, tree=tree)
 
 
 def _audit(seen: Survey, alpha: float, given: np.ndarray) -> Hierarchy:

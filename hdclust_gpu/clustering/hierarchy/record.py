@@ -9,7 +9,6 @@ from hdclust_gpu.clustering.hierarchy.boundaries import Boundaries, Sides
 from hdclust_gpu.clustering.hierarchy.contact import subclusters
 from hdclust_gpu.clustering.hierarchy.divide import Leaf
 from hdclust_gpu.clustering.hierarchy.parts import Parts
-from hdclust_gpu.clustering.hierarchy.space import Projection
 from hdclust_gpu.clustering.hierarchy.support import (
     chance_apart,
     chance_of_gradient,
@@ -49,8 +48,6 @@ class Hierarchy:
         The chance that a rerun keeps each sample with its cluster. Only a plain run has it.
     tree : Tree or None
         What a run with any number of groups would give. An audit has none.
-    maps : tuple of Projection
-        The linear maps that were fitted: the survey's views, then the axes of the search.
     sides : list of (tuple, tuple)
         In an audit, the given clusters on the left and the right of each split.
     """
@@ -62,7 +59,6 @@ class Hierarchy:
     evidence: dict[str, Evidence] = field(repr=False)
     support: np.ndarray | None = field(default=None, repr=False)
     tree: Tree | None = field(default=None, repr=False)
-    maps: tuple[Projection, ...] = field(default=(), repr=False)
     sides: list[tuple[Branch, Branch]] = field(default_factory=list, repr=False)
 
 

@@ -93,7 +93,6 @@ class Space:
     names: list[str]
     points: list[np.ndarray]
     moves: list[np.ndarray]
-    maps: tuple[Projection, ...] = ()
 
     @classmethod
     def read(
@@ -103,7 +102,7 @@ class Space:
         names, widths, weights, moves = fitted
         place, ends = Projection.of(excerpt, weights), widths.cumsum()[:-1]
         views = map(_without_outliers, np.split(place(data, samples, engine), ends, axis=1))
-        return cls(names.tolist(), list(views), np.split(moves, ends), (place,))
+        return cls(names.tolist(), list(views), np.split(moves, ends))
 
     @property
     def steps(self) -> np.ndarray:
