@@ -233,7 +233,7 @@ def fit_reference(
     if wide:
         slopes = slopes[features]
         squares, turn = np.linalg.eigh(slopes.T @ slopes)
-        n_real = max(1, np.count_nonzero(squares > 1e-8 * squares[-1]))
+        n_real = max(1, int(np.count_nonzero(squares > 1e-8 * squares[-1])))
         turn = (turn / np.sqrt(squares.clip(1e-30)))[:, -min(n_real, _MOST_AXES) :]
         axes, points = slopes @ turn, _as_if_new(values, slopes.astype(np.float32), design) @ turn
         errors = np.minimum(noise[features].sum() * (turn**2).sum(axis=0), _MOST_ERROR)
@@ -247,13 +247,5 @@ def fit_reference(
     telling = axes.shape[1] >= 3 and len(np.unique(marks.round(3), axis=0)) == n_rows
     arrays = axes, noise[features], steps, errors, points, marks[: n_rows * telling]
     singles = (each.astype(np.float32) for each in arrays)
-    return Reference(
-        features,
-        centres,
-        units,
-        *singles,
-        pieces[drawn],
-        np.bincount(pieces),
-        subclusters,
-        clusters,
-    )
+    groups_of_pieces = [pieces[drawn], np.bincount(pieces), subclusters, clusters]
+    return Reference(features, centres, units, *singles, *groups_of_pieces)

@@ -196,7 +196,7 @@ class Replication:
         scores = np.concatenate(axis.scores)[some].astype(float)
         blurred = scores + _BLUR * axis.step * rng.standard_normal(len(rows))
         evidence, divided = _evidence(blurred, side, known[rows])
-        pvalue, batches = float(valley_pvalue(np.float64(evidence))), batches[rows]
+        pvalue, batches = float(valley_pvalue(np.array(evidence))), batches[rows]
         if within := batches.min() < batches.max():
             # Each batch was lined up alone, so only a valley within batches is evidence.
             pooled = pvalue_within(blurred, divided, batches)
