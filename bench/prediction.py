@@ -151,7 +151,7 @@ def population(kind: str, n: int, rng: np.random.Generator) -> np.ndarray:
     return X
 
 
-def forced(kinds: Sequence[str], n_runs: int = 4, n_cohorts: int = 50) -> None:
+def forced(kinds: Sequence[str], n_runs: int = 4, n_cohorts: int = 30) -> None:
     rows = []
     for kind in kinds or ("gaussian", "flat", "skewed", "counts", "lattice"):
         rng, passed = np.random.default_rng(1), []
@@ -184,7 +184,7 @@ def atlas(sizes: Sequence[str]) -> None:
     from hdclust_gpu.io.result_json import encode
     from hdclust_gpu.io.stored import open_lazily
 
-    n = int(sizes[0]) if sizes else 20_000
+    n = int(sizes[0]) if sizes else 8000
     X = draw_tissue(n)[0]
     run(X[:300]).predict(X[:300])
     ran, result = seconds(lambda: run(X))
@@ -201,7 +201,7 @@ def atlas(sizes: Sequence[str]) -> None:
             print(
                 f"From {name}: {took:.1f} s, {took / ran:.2f} of the run; own clusters {same:.3f}"
             )
-    for values in X, sparse.vstack([X] * 3, format="csr"):
+    for values in (sparse.vstack([X] * copies, format="csr") for copies in (2, 4)):
         tracemalloc.start()
         result.predict(values, **ONE)
         print(

@@ -27,7 +27,7 @@ from hdclust_gpu.prediction.groups import Groups, kept_share
 from hdclust_gpu.prediction.replication import Replication
 from hdclust_gpu.wording import count, plain, series
 
-_CHUNK = 8192  # Samples whose coordinates are held at once.
+_CHUNK = 4096  # Samples whose coordinates are held at once.
 _DRAWN = 3000  # Of a batch, to line it up and to find neighbours in.
 _LEAST_COMMON = 20  # Or half of the rule's features, if it has few.
 #: On the common features, a prediction is refused if it would make this share of the errors of a

@@ -168,8 +168,8 @@ class Result(Findings):
         Returns
         -------
         Result
-            Groups keep their numbers, and -1 is "unlike any". A sample's `support` is the chance
-            that it belongs to its cluster and not to another stored one. `splits` has the stored
+            Groups keep their numbers, and -1 is "unlike any". A sample's `support` is the model's
+            chance that it is of its cluster and not of another stored one. `splits` has the stored
             boundaries, and `cluster_table` the column `replication`. Markers are the stored ones.
         """
         from hdclust_gpu.pipeline.predict import predict

@@ -161,7 +161,7 @@ class Replication:
                 pair = [int(homes[axis.sides == side][0]) for side in (0, 1)]
                 details = test.details | {"left_cluster": pair[0], "right_cluster": pair[1]}
                 test = replace(
-                    test, test=f"{test.test} of the nearest two clusters", details=details
+                    test, test=f"{test.test} of clusters {pair[0]} and {pair[1]}", details=details
                 )
             names = "left", "right", "left_subclusters", "right_subclusters"
             test = replace(test, **{name: getattr(stored, name) for name in names})

@@ -67,7 +67,8 @@ def _annotations(findings: Findings) -> list[dict[str, Any]]:
     ]
     for name, cells in sketch.annotations.items():
         values, title = pd.Series(cells, dtype=object), plain(name, 40)
-        if values.nunique() > len(PALETTE) and not isinstance(values.dropna().iloc[0], str):
+        distinct = values.dropna().unique()
+        if not isinstance(distinct[0], str) and (len(distinct) > len(PALETTE) or any(distinct % 1)):
             layers.append(_by_number(title, "annotation", values.to_numpy(float, na_value=np.nan)))
             continue
         layer = _by_class(title, values, slice(None))

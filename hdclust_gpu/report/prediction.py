@@ -9,6 +9,7 @@ from hdclust_gpu.wording import count, plain, series
 
 _N_NAMED = 12
 _UNSURE = 0.9
+_NO_VALLEY = "the new samples show no significant valley along the stored axis."
 
 
 def headline(findings: Findings) -> tuple[str, str]:
@@ -21,7 +22,8 @@ def headline(findings: Findings) -> tuple[str, str]:
         finer = f", subcluster s{subcluster}" * (findings.n_subclusters > findings.n_clusters)
         return f"The new sample is in cluster {cluster}{finer}", f"support {chance(support)}"
     n_unlike = len(findings.samples) - int(sizes.sum())
-    among = f"{np.count_nonzero(sizes):,} of the {len(sizes):,} stored clusters"
+    among = f"{np.count_nonzero(sizes):,} of " * (not sizes.all())
+    among += f"the {len(sizes):,} stored clusters"
     among = "the one stored cluster" if len(sizes) == 1 else among
     if not n_unlike:
         return f"All {samples} fall in {among}", ""
@@ -40,18 +42,17 @@ def _verdict_line(verdict: str, clusters: list[int], every: bool, alpha: float) 
     named = f"{'clusters' if several else 'cluster'} {series(clusters, _N_NAMED)}"
     if every:
         named = "both clusters" if len(clusters) == 2 else f"all {len(clusters):,} clusters"
+    if every and verdict == FAILS:
+        return f"No cluster replicates: {_NO_VALLEY}"
     if verdict == UNDECIDED:
         return f"Too few new samples to tell: {named}."
     named, its = named[0].upper() + named[1:], "each one's" if several else "its"
     if verdict == REPLICATES:
         return (
-            f"{named} {'replicate' if several else 'replicates'}: {its} nearest boundary has a "
-            f"valley in the new samples too (p at most {alpha:g})."
+            f"{named} {'replicate' if several else 'replicates'}: {its} nearest testable boundary "
+            f"has a valley in the new samples too (p at most {alpha:g})."
         )
-    return (
-        f"{named} {'do' if several else 'does'} not replicate: the new samples show no significant "
-        "valley along the stored axis."
-    )
+    return f"{named} {'do' if several else 'does'} not replicate: {_NO_VALLEY}"
 
 
 def lines(findings: Findings) -> list[str]:

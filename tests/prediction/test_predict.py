@@ -131,7 +131,7 @@ def test_clusters_that_are_the_ends_of_a_new_continuum_do_not_replicate():
     result = hd.discover(along(np.repeat([-8, 8], 80), rng), random_state=0)
     found = result.predict(along(rng.uniform(-10, 10, 400), rng))
     assert (found.labels == -1).mean() > 0.2  # Leaving these out would open a gap.
-    assert "Both clusters do not replicate" in str(found)
+    assert "No cluster replicates" in str(found)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@
     // Strong values lie on top. Groups are shuffled, or the last batch would seem to fill a shared place.
     const depth = i => shades ? weight(i) : (i * 0.618034 % 1) - faded(i);
     for (const i of [...samples].sort((a, b) => depth(a) - depth(b))) {
-      context.globalAlpha = faded(i) ? 0.13 : 1;
+      context.globalAlpha = faded(i) ? 0.2 : 1;
       context.fillStyle = colourOf(i);
       context.beginPath();
       context.arc(...places[i], radius, 0, 2 * Math.PI);
