@@ -74,6 +74,7 @@ class Method:
         Whether it gives p-values, takes batches and an embedding, and may be chosen by "auto".
     gpu_seconds : float
         The CPU's time per stored value that a GPU could take over, by which "auto" weighs a job.
+        The default method has none: it works on bounded excerpts, and mostly on the host.
     unclustered : str
         Its word for the samples of cluster -1.
     sentence, told : str
@@ -108,7 +109,7 @@ class Method:
     references: Mapping[str, str] = field(default_factory=dict)
 
 
-_SEARCH_SECONDS = 200e-9
+_SIGCLUST_SECONDS = 200e-9
 _SCREEN_SECONDS = 60e-9
 _TREE = "significance.shc:TreeOptions"
 _SCALING = "pipeline.drivers:Scaling"
@@ -126,12 +127,15 @@ _SEARCH = (
     + "; large groups were searched on a random subsample."
 )
 _UNDIVIDED = _SEARCH + " No split was significant, which left {found}."
+_ALSO_JOINED = (
+    "Stretches of one thin path were joined, and so were near groups that neighbour graphs kept "
+    "together, unless their valley was deep and had p <= 0.0001."
+)
 _JOINING = (
     " Six neighbour graphs were each divided by modularity (Blondel et al. 2008) at four "
     "resolutions, and the communities on which they agreed were divided further at the deep "
     "valleys of the search. These parts were joined until each boundary between clusters passed "
-    "the valley test on its final sides. Stretches of one thin path were joined, and so were near "
-    "groups that the graphs kept together, unless their valley was deep and had p <= 0.0001."
+    "the valley test on its final sides. " + _ALSO_JOINED
 )
 _FINER = (
     " The parts of a cluster are its subclusters, which have no error rate. Those without a valley "
@@ -156,7 +160,6 @@ METHODS = [
         "hierarchy",
         "Tested hierarchy",
         "pipeline.drivers:run_hierarchy",
-        gpu_seconds=_SEARCH_SECONDS,
         count="either",
         tests=True,
         adjusts=True,
@@ -170,7 +173,6 @@ METHODS = [
         "rotation",
         "Tested hierarchy, clusters only",
         "pipeline.drivers:run_hierarchy",
-        gpu_seconds=_SEARCH_SECONDS,
         tests=True,
         adjusts=True,
         automatic=True,
@@ -254,19 +256,18 @@ METHODS = [
         tests=True,
         adjusts=True,
         automatic=True,
-        gpu_seconds=_SEARCH_SECONDS,
         unclustered="unlabelled",
         sentence="The given clusters were joined by the software's own tests, until each boundary "
-        "passed on its final sides " + _VALLEY + "; stretches of one thin path were joined too. "
-        "Where a rotation test (Langsrud 2005) told a cluster from one Gaussian, the boundaries "
-        "within it may remain as those of subclusters, which have no error rate. "
-        "This left {found}.",
+        "passed on its final sides " + _VALLEY + ". " + _ALSO_JOINED + " "
+        "Where they had a valley, or a rotation test (Langsrud 2005) told a cluster from one "
+        "Gaussian, the boundaries within it may remain as those of subclusters, which have no "
+        "error rate. This left {found}.",
     ),
     Method(
         "audit",
         "Audit of given clusters by SigClust",
         "pipeline.drivers:audit_by_sigclust",
-        gpu_seconds=_SEARCH_SECONDS,
+        gpu_seconds=_SIGCLUST_SECONDS,
         task="test",
         options=(_TREE, _SCALING),
         withheld=("alpha",),

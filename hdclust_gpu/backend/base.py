@@ -19,9 +19,14 @@ BACKENDS = ("auto", "cpu", "gpu")
 FALLBACK = "Work that the GPU could not take ran on the CPU"
 
 
+def comes_from(value: object, package: str) -> bool:
+    """Tell whether `value` has a class of `package`, or one derived from it, as AnnData's views."""
+    return any(f"{kind.__module__}.".startswith(f"{package}.") for kind in type(value).__mro__)
+
+
 def on_device(array: object) -> bool:
     """Tell whether a dense or compressed `array` is CuPy's, without importing CuPy."""
-    return type(getattr(array, "indptr", array)).__module__.partition(".")[0] == "cupy"
+    return "cupy" in sys.modules and comes_from(getattr(array, "indptr", array), "cupy")
 
 
 def array_module(array: object) -> Any:

@@ -14,9 +14,6 @@ from hdclust_gpu.backend.resources import usable_cores
 from hdclust_gpu.datasets import make_planted
 from hdclust_gpu.labels import adjusted_rand
 
-#: The data of the run that compiles are this many times smaller each way, and are not timed.
-_WARM_UP = 10
-
 
 @dataclass(frozen=True)
 class Job:
@@ -96,30 +93,37 @@ JOBS = (
 )
 
 
-def _timed(job: Job, small: Any, X: Any, backend: str) -> tuple[Any, float]:
-    """Results are on the host, so the device has finished when a call returns."""
-    job.run(small, backend)
-    started = time.perf_counter()
-    return job.run(X, backend), time.perf_counter() - started
+def _timed(job: Job, X: Any, backend: str) -> tuple[Any, float, str]:
+    """Run twice, since CuPy compiles anew for some shapes; return the second time, and both.
+
+    Results are on the host, so the device has finished when a call returns.
+    """
+    seconds = []
+    for _ in range(2):
+        started = time.perf_counter()
+        found = job.run(X, backend)
+        seconds.append(time.perf_counter() - started)
+    return found, seconds[1], f"{seconds[1]:.2f} ({seconds[0]:.2f})"
 
 
 def _cells(job: Job, has_gpu: bool) -> tuple[bool, list[str]]:
-    small, X = job.make(*(max(30, n // _WARM_UP) for n in job.shape)), job.make(*job.shape)
+    X = job.make(*job.shape)
     with warnings.catch_warnings(record=True) as on_cpu:
-        expected, cpu_seconds = _timed(job, small, X, "cpu")
+        expected, cpu_seconds, cpu_times = _timed(job, X, "cpu")
     if not has_gpu:
-        return True, [f"{cpu_seconds:.2f}", "-", "-", "-"]
+        return True, [cpu_times, "-", "-", "-"]
     with warnings.catch_warnings(record=True) as on_gpu:
-        found, gpu_seconds = _timed(job, small, X, "gpu")
+        found, gpu_seconds, gpu_times = _timed(job, X, "gpu")
     agree, words = job.compare(expected, found)
     # Such as that a step fell back to the CPU, without which the time would mislead.
     news = {str(w.message) for w in on_gpu} - {str(w.message) for w in on_cpu}
-    times = f"{cpu_seconds:.2f}", f"{gpu_seconds:.2f}", f"{cpu_seconds / gpu_seconds:.1f}"
+    times = cpu_times, gpu_times, f"{cpu_seconds / gpu_seconds:.1f}"
     return agree, [*times, "; ".join([f"{'ok' if agree else 'FAILED'}: {words}", *sorted(news)])]
 
 
 def run_benchmark(has_gpu: bool) -> Iterator[tuple[bool, str]]:
     """Yield the lines of a Markdown table as they are known, each with whether all is well."""
+    yield True, "Each job runs twice. In brackets is the first run, which includes compiling.\n"
     yield True, f"| Job | Size | CPU, {usable_cores()} cores (s) | GPU (s) | Ratio | Agreement |"
     yield True, "|---|---|---|---|---|---|"
     for job in JOBS:

@@ -17,6 +17,9 @@ from hdclust_gpu.backend.linalg import group_moments, times, transposed_times
 from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.backend.parallel import dask_cluster
 from hdclust_gpu.errors import collect_warnings
+from hdclust_gpu.pipeline.data import as_data
+from hdclust_gpu.pipeline.job import engine_for
+from hdclust_gpu.pipeline.settings import Settings
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(0.4, (90, 40)).astype(np.float32)
@@ -93,6 +96,22 @@ def test_a_matrix_larger_than_the_device_streams(fake_cupy, ledger, form):
     assert not messages
 
 
+def test_the_views_of_a_sliced_anndata_stay_on_the_device(fake_cupy):
+    dense, compressed = (
+        type("View", (base,), {"__module__": "anndata._core.views"})
+        for base in (fake_cupy.ndarray, DeviceSparse)
+    )
+    views = (
+        fake_cupy.asarray(COUNTS).view(type=dense),
+        compressed(fake_cupy, sparse.csr_array(COUNTS)),
+    )
+    matrices = list(map(as_matrix, views))
+    assert [(each.on_device, each.sparse) for each in matrices] == [(True, False), (True, True)]
+    assert type(matrices[0].values) is fake_cupy.ndarray
+    for view in views:
+        check_products(logged(view), open_engine("gpu"))
+
+
 def test_host_steps_read_the_hosts_own_copy(ledger):
     matrix, engine = logged(COUNTS), open_engine("gpu")
     group_moments(matrix, None, engine)
@@ -152,6 +171,13 @@ def test_auto_takes_the_gpu_for_long_work_or_device_data_only(fake_cupy, monkeyp
     assert open_engine("cpu").for_job(matrix, 60).backend.name == "cpu"
     monkeypatch.setattr("hdclust_gpu.backend.cuda.open_gpu", pytest.fail)
     assert open_engine("auto").for_job(matrix, 1).for_job(matrix, 60).backend.name == "cpu"
+
+
+@pytest.mark.parametrize("task", ["run", "test"])
+def test_auto_leaves_the_default_method_on_the_cpu_unless_the_data_is_there(fake_cupy, task):
+    huge, settings = np.broadcast_to(np.float32(1), (10**5, 10**4)), Settings(0, task=task)
+    for X, name in ((huge, "cpu"), (fake_cupy.asarray(COUNTS), "gpu")):
+        assert engine_for(as_data(X), settings, open_engine("auto")).backend.name == name
 
 
 def where_it_ran(backend, replicates):

@@ -214,7 +214,19 @@ def test_the_benchmark_without_a_gpu_times_the_cpu(fake_cupy, small_jobs, monkey
     del small_jobs[:-1]
     not_installed(fake_cupy, monkeypatch)
     assert doctor.run_doctor(benchmark=True) == 0
-    assert re.search(r"\| 40 x 30 \| [\d.]+ \| - \| - \| - \|", capsys.readouterr().out)
+    assert re.search(r"\| 40 x 30 \| [\d.]+ \([\d.]+\) \| - \| - \| - \|", capsys.readouterr().out)
+
+
+def test_the_benchmark_times_a_second_run_of_the_very_same_job(gpu, small_jobs):
+    calls = []
+    job = replace(
+        small_jobs[-1],
+        run=lambda X, backend: calls.append((X.shape, backend)),
+        compare=lambda *found: (True, ""),
+    )
+    small_jobs[:] = [job]
+    assert all(sound for sound, _ in benchmark.run_benchmark(True))
+    assert calls == [(job.shape, "cpu")] * 2 + [(job.shape, "gpu")] * 2
 
 
 def run_python(code):

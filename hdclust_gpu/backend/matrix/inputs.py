@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdclust_gpu.backend.base import on_device, to_host
+from hdclust_gpu.backend.base import array_module, comes_from, on_device, to_host
 from hdclust_gpu.backend.kernels.sparse import SparseRows
 from hdclust_gpu.backend.matrix.base import DenseMatrix, Matrix, SparseMatrix
 from hdclust_gpu.backend.matrix.dask_array import DaskMatrix
@@ -20,7 +20,7 @@ def is_instance(value: object, module: str, name: str) -> bool:
 
 
 def _is_sparse(X: object) -> bool:
-    if type(X).__module__.startswith("cupyx.scipy.sparse"):
+    if comes_from(X, "cupyx.scipy.sparse"):
         return True
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
 
@@ -148,7 +148,8 @@ def _wrap(X: Any) -> Matrix:
         X = X.to_memory()
     if _is_sparse(X):
         return _wrap_sparse(X)
-    values = X if on_device(X) else _host_values(X)
+    # A subclass, such as AnnData's view, would pass its own ways on to all that is made from it.
+    values = X.view(type=array_module(X).ndarray) if on_device(X) else _host_values(X)
     _check_layout(values.shape, values.dtype)
     return DenseMatrix(values)
 

@@ -179,6 +179,9 @@ class ndarray:
         self.ledger.bytes_to_host += self.nbytes
         return self._values.copy()
 
+    def view(self, *, type):
+        return type(self._values)
+
     def item(self):
         return self.get().item()
 
