@@ -1,5 +1,7 @@
 """One seed gives the default method the same clusters on both backends, and the same bits again."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -7,26 +9,29 @@ from scipy import sparse
 
 import hdclust_gpu as hd
 from hdclust_gpu.backend import as_matrix, linalg, open_engine
-from hdclust_gpu.clustering.hierarchy import audit_hierarchy, find_hierarchy, group
+from hdclust_gpu.backend.parallel import checkpoint
+from hdclust_gpu.clustering.hierarchy import audit_hierarchy, divide, find_hierarchy, group
 from hdclust_gpu.datasets import make_planted
 
 RNG = np.random.default_rng(0)
 COUNTS, TYPES = make_planted((36, 24), 90, 30, 2.0, noise="counts", random_state=0)
 #: Two parts that overlap, in features that move together.
 PARTS = RNG.normal(size=(70, 3)) + np.outer(RNG.gamma(1.0, size=70), [4, 3, 3])
-#: Each has the name of a test that it must reach.
+#: Each has the name of its boundary's test, and a step that it must reach on both backends.
 CASES = {
     "batches": (
         sparse.csr_array(np.log1p(COUNTS)),
         "within batches",
+        "best_cut",
         {"batches": np.arange(60) % 2},
     ),
     "a close call": (
         make_planted((15, 15), 24, 6, 2.6, random_state=2)[0],
         "valley test",
+        "confirm_valley",
         {},
     ),
-    "overlap": (PARTS, "valley test", {"n_clusters": 2}),
+    "overlap": (PARTS, "valley test", "against_gaussian", {"n_clusters": 2}),
 }
 
 
@@ -44,13 +49,28 @@ def assert_same(host, device):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_hierarchy_is_the_hosts(gpu, request, name):
+def test_the_hierarchy_is_the_hosts(gpu, request, monkeypatch, name):
     if name != "a close call":
         request.getfixturevalue("quick_search")
-    X, test, options = CASES[name]
+    X, test, step, options = CASES[name]
+    monkeypatch.setattr(divide, step, spy := Mock(wraps=getattr(divide, step)))
     host, device = on_both(find_hierarchy, X, **options)
+    assert spy.call_count >= 2
     assert test in device.splits[0].test
     assert_same(host, device)
+
+
+def test_a_checkpoint_fetches_no_excerpt_to_name_it(ledger, quick_search, monkeypatch, tmp_path):
+    def bytes_back():
+        before, engine = ledger.bytes_to_host, open_engine("gpu", 1, False)
+        find_hierarchy(as_matrix(np.log1p(COUNTS)), engine, alpha=0.05, seed=0)
+        return ledger.bytes_to_host - before
+
+    monkeypatch.setattr(checkpoint, "_LEAST_SECONDS", 0)
+    alone = bytes_back()
+    with checkpoint.keep_checkpoint(tmp_path, {}, resume=False):
+        assert bytes_back() == alone
+        assert list(tmp_path.glob("*.npz"))
 
 
 def test_an_audit_is_the_hosts(gpu, quick_search):

@@ -89,6 +89,8 @@ class Checkpoint:
         return hasher.hexdigest()[:32]
 
     def _identify(self, value: Any) -> str | None:
+        if hasattr(type(value), "identity"):  # What names it, without its bulk.
+            return self._digest(value.identity)
         if on_device(value):
             return self._identify(to_host(value))
         if isinstance(value, Matrix) and not value.in_memory and not isinstance(value, Derived):

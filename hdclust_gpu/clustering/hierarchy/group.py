@@ -64,6 +64,11 @@ class Excerpt:
     batches: np.ndarray
     n_batches: int
 
+    @property
+    def identity(self) -> list:
+        """What a checkpoint knows it by, so that the values are neither fetched nor hashed."""
+        return [each for name, each in vars(self).items() if name != "values"]
+
 
 def _trend(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the median variance of the features whose mean is like each feature's."""
