@@ -8,7 +8,7 @@ In the order of the work:
 - `search`, `valley`, `trial`: a group's best direction is found, and tested for a valley.
 - `rotations`: a close call is confirmed, and a group without a valley compared with a Gaussian.
 - `divide`, `assign`, `parts`: groups are split while that test allows, which leaves the parts.
-- `boundaries`, `tree`, `contact`: parts are joined until every boundary of their tree holds.
+- `boundaries`, `tree`, `contact`: parts are joined into clusters, and into subclusters.
 - `record`, `support`, `audit`: the final groups are described. `method` takes all steps in turn.
 """
 
