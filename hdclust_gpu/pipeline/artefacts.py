@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hdclust_gpu.backend import Engine
+from hdclust_gpu.backend.matrix.transformed import Transform, transformed
 from hdclust_gpu.errors import warn
 from hdclust_gpu.findings import Split
 from hdclust_gpu.io import genes
 from hdclust_gpu.io.headings import is_biological, is_technical
 from hdclust_gpu.labels import draw_from_groups, homes_of
 from hdclust_gpu.pipeline.confounders import Tally
-from hdclust_gpu.pipeline.data import DEPTH, GAPS, TOTALS, Data, MethodResult
+from hdclust_gpu.pipeline.data import DEPTH, DETECTED, GAPS, TOTALS, Data, MethodResult
 from hdclust_gpu.pipeline.profiles import Profiles, Side, leading_genes
 from hdclust_gpu.wording import cluster_set, count, plain, series, sides, subcluster_set
 
@@ -35,6 +36,7 @@ _GENE_CHECKS = {
 }
 _CURES = {
     DEPTH: "leave out the shallow samples with --min-counts",
+    DETECTED: "leave out the shallow samples, or cluster the counts",
     TOTALS: "normalise the samples, which the transform 'log-counts' does for unlogged values",
     GAPS: "leave out the samples with most gaps, or check how they were measured",
 }
@@ -110,7 +112,8 @@ class _Search:
         data, some = self.data, self.profiled
         rows = some if len(some) < data.matrix.shape[0] else None
         values = data.matrix.subset(rows)
-        amounts = values if data.counts is None else data.counts.subset(rows)
+        amounts = transformed(values, Transform("unlog" if DETECTED in data.nuisances else "none"))
+        amounts = amounts if data.counts is None else data.counts.subset(rows)
         return Profiles(values, amounts, self.found.groups[some], self.engine)
 
     def tally(self, values: np.ndarray, ordered: bool) -> Tally:
@@ -139,7 +142,7 @@ class _Search:
             if not (evidence := tally.follows(*pair, self.level)):
                 return None
             # A type with more RNA has other genes too, which depth alone does not give.
-            if name == DEPTH and self.profiles.divergence(*pair) > _ONE_COMPOSITION:
+            if name in (DEPTH, DETECTED) and self.profiles.divergence(*pair) > _ONE_COMPOSITION:
                 return None
             if name == TOTALS:
                 effects = self.profiles.effects(*pair)
@@ -174,9 +177,10 @@ class _Search:
                 self.report(cause, cure, partial(check, name, mask))
 
     def check_doublets(self) -> None:
-        if len(self.homes) < 3:
+        totals = self.data.nuisances.get(DEPTH, self.data.nuisances.get(DETECTED))
+        if len(self.homes) < 3 or totals is None:
             return
-        groups, totals = self.profiles.groups, self.profiles.totals
+        groups = self.found.groups
         named: list[tuple[str, set[int]]] = []
         for level, own in self.levels.items():
             depths = np.array([np.median(totals[np.isin(groups, side)]) for side in own])
@@ -245,7 +249,7 @@ def find_artefacts(data: Data, found: MethodResult, engine: Engine) -> dict[str,
     search.check_nuisances()
     if "genes" in data.checks:
         search.check_genes()
-    if "doublets" in data.checks and data.counts is not None:
+    if "doublets" in data.checks:
         search.check_doublets()
     search.check_annotations()
     texts = {level: search.texts(groups) for level, groups in search.levels.items()}

@@ -180,8 +180,8 @@ def _antibodies(clues: Clues) -> str:
 
 
 def _molecules(clues: Clues) -> Sign | None:
-    """Most genes that a cell shows have a molecule or two, while each gives many reads."""
-    few = clues.are_counts and clues.quantile(0.5) <= 3
+    """Most genes that a cell shows have a few molecules, while each gives many reads."""
+    few = clues.are_counts and clues.quantile(0.5) < 10
     return Sign(_zeros(clues)) if few else None
 
 
@@ -240,11 +240,11 @@ ASSAYS = (
     Assay("counts of microbes", _named_counts(_taxa), "log-counts"),
     Assay("counts of antibodies", _named_counts(_antibodies), "log-counts", _CELLS),
     Assay("counts of molecules (UMI)", _molecules, "log-counts", (*_CELLS, "genes")),
-    Assay("counts of reads", _reads, "log-counts", ("genes",)),
+    Assay("counts of reads", _reads, "log-counts", ("droplets", "genes")),
     Assay("counts of a small panel", _panel, "log", ("genes",)),
     Assay("spectra, as of NMR", _spectra, "ranks"),
     Assay("expression that is not logged", _expression, "log", _PROTEINS),
-    Assay("logged counts", _logged_counts, "none", ("genes",)),
+    Assay("logged counts", _logged_counts, "none", ("doublets", "genes")),
     Assay("no assay that needs a transform", lambda clues: Sign(""), "none", _PROTEINS),
 )
 

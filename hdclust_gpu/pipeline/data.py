@@ -23,6 +23,7 @@ from hdclust_gpu.screening.selection import Selection
 NARROW = 50
 #: The nuisances, as sentences name them.
 DEPTH, GAPS = "sequencing depth", "the share of missing values"
+DETECTED = "the number of features detected"
 TOTALS = "the samples' totals, such as sequencing depth or loading"
 _log = logging.getLogger("hdclust_gpu.steps")
 

@@ -14,7 +14,7 @@ from hdclust_gpu.io import channels, genes
 from hdclust_gpu.io.dataset import EXCLUDED
 from hdclust_gpu.pipeline import assays, droplets
 from hdclust_gpu.pipeline.clues import Clues, feature_means
-from hdclust_gpu.pipeline.data import DEPTH, GAPS, NARROW, TOTALS, Data
+from hdclust_gpu.pipeline.data import DEPTH, DETECTED, GAPS, NARROW, TOTALS, Data
 from hdclust_gpu.pipeline.guards import Glimpse, spaced
 from hdclust_gpu.pipeline.missing import fill_values, lacked_by_groups
 from hdclust_gpu.pipeline.recipe import Recipe, Summary, summarize
@@ -115,6 +115,9 @@ class _Preparation:
             self.count_empty(samples.totals)
         if of_counts and assay.total is None:
             self.nuisances[DEPTH] = samples.totals
+        elif kind == "none" and assay.name == "logged counts":
+            seen = transformed(filled, Transform("seen"))
+            self.nuisances[DETECTED] = summarize(seen, self.engine).totals
         elif not (recipe.target_total or cytometry or survey.n_negative.any()):
             counted = survey.may_be_counts and assay.name != "genotypes"
             if counted or clues.glimpse.share_a_size():

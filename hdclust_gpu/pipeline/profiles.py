@@ -58,12 +58,9 @@ class Profiles:
         return Moments.of(self.values, self.groups, self.engine)
 
     @cached_property
-    def totals(self) -> np.ndarray:
-        return summarize(self.amounts, self.engine).totals
-
-    @cached_property
     def _shares(self) -> Moments:
-        scales = 1 / np.where(self.totals > 0, self.totals, 1)
+        totals = summarize(self.amounts, self.engine).totals
+        scales = 1 / np.where(totals > 0, totals, 1)
         shares = transformed(self.amounts, Transform(scales=scales))
         return Moments.of(shares, self.groups, self.engine)
 

@@ -55,8 +55,9 @@ class Transform:
         Per feature, what is subtracted, and then divided by. The cofactors of "arcsinh" are units.
     scales : ndarray or None
         Per sample, what is multiplied by.
-    kind : {"none", "log-counts", "tf-idf", "log", "arcsinh", "ranks"}
-        "log-counts" and "tf-idf" take log(1 + x), and need `scales`.
+    kind : {"none", "log-counts", "tf-idf", "log", "arcsinh", "ranks", "unlog", "seen"}
+        "log-counts" and "tf-idf" take log(1 + x), and need `scales`. "unlog" undoes that
+        logarithm, and "seen" gives 1 for all but 0.
     knots : ndarray of shape (n_features, len(KNOT_LEVELS)) or None
         For "ranks", each feature's quantiles, which become those of a standard normal law.
     """
@@ -115,8 +116,12 @@ class Transform:
         if logs_scaled:
             values = xp.log1p(values)
         elif self.knots is not None:
-            features = per_value(np.arange(len(self.knots)))
+            features = per_value(np.arange(len(self.knots))).astype(np.int64)
             values = _normal_scores(backend, values, features, backend.asarray(self.knots))
+        elif self.kind == "unlog":
+            values = xp.expm1(values)
+        elif self.kind == "seen":
+            values = (values != 0).astype(np.float64)
         elif self.kind == "arcsinh":
             values = xp.arcsinh(values)
         elif self.kind == "log":
