@@ -169,11 +169,16 @@ def level(asked: argparse.Namespace) -> None:
 
 
 def doublets(asked: argparse.Namespace) -> None:
-    """Add a tenth as many sums of two random cells. A group counts if most of it is doublets."""
+    """Add sums of cells of the three largest classes, 4% for each pair."""
     rows = []
     for name in asked.sets or ("hashed_lines", "moncada", "baron_human", "zheng_8"):
-        X = sparse.csr_matrix(raw(name)[0].X)
-        first, second = np.random.default_rng(0).integers(0, X.shape[0], (2, X.shape[0] // 10))
+        (data, classes), rng = raw(name), np.random.default_rng(0)
+        X, (names, sizes) = sparse.csr_matrix(data.X), np.unique(classes, return_counts=True)
+        cells = [np.flatnonzero(classes == each) for each in names[np.argsort(-sizes)[:3]]]
+        first, second = (
+            np.concatenate([rng.choice(cells[place], len(classes) // 25) for place in places])
+            for places in ((0, 0, 1), (1, 2, 2))
+        )
         found = discover(sparse.vstack([X, X[first] + X[second]], format="csr"))
         planted = np.arange(len(found.labels)) >= X.shape[0]
         formed = np.bincount(found.subclusters, planted) > np.bincount(found.subclusters) / 2

@@ -78,6 +78,7 @@ class _Search:
         self.contrasts = list(self._contrasts())
         self.level = _LEVEL / max(1, len({frozenset([c.left, c.right]) for c in self.contrasts}))
         self.marks: dict[str, set[int]] = {}
+        self.doublets: set[int] = set()
 
     def _within(self, cluster: int) -> Side:
         return tuple(np.flatnonzero(self.homes == cluster).tolist())
@@ -139,7 +140,8 @@ class _Search:
     def check_nuisances(self) -> None:
         def check(name: str, tally: Tally, contrast: Contrast) -> tuple[str, bool] | None:
             pair = contrast.left, contrast.right
-            if not (evidence := tally.follows(*pair, self.level)):
+            evidence = tally.follows(*pair, self.level)
+            if not evidence or any(map(self.doublets.issuperset, pair)):  # They are deep, too.
                 return None
             # A type with more RNA has other genes too, which depth alone does not give.
             if name in (DEPTH, DETECTED) and self.profiles.divergence(*pair) > _ONE_COMPOSITION:
@@ -181,18 +183,19 @@ class _Search:
         if len(self.homes) < 3 or totals is None:
             return
         groups = self.found.groups
-        named: list[tuple[str, set[int]]] = []
+        named = []
         for level, own in self.levels.items():
             depths = np.array([np.median(totals[np.isin(groups, side)]) for side in own])
             for group, parents in self.profiles.doublets(own, depths).items() if own[2:] else ():
-                if not any(set(own[group]) <= marked for _, marked in named):
+                if not self.doublets.issuperset(own[group]):
+                    self.doublets.update(own[group])
                     name, *others = self._name(level, group, *parents)
-                    named.append((f"{level} {name} ({' + '.join(others)})", set(own[group])))
+                    named.append(f"{level} {name} ({' + '.join(others)})")
         if named:
             cure = "remove them, or confirm with a doublet finder"
-            listed = series((name for name, _ in named), 3)
+            listed = series(named, 3)
             warn(f"Probably doublets, being deep and like the sum of two groups: {listed}; {cure}.")
-            self.marks[f"doublets ({cure})"] = set().union(*(marked for _, marked in named))
+            self.marks[f"doublets ({cure})"] = self.doublets
 
     def check_annotations(self) -> None:
         data, seen, expected = self.data, [], []
@@ -246,11 +249,11 @@ def find_artefacts(data: Data, found: MethodResult, engine: Engine) -> dict[str,
     if found.groups.max() < 1:
         return {}
     search = _Search(data, found, engine)
+    if "doublets" in data.checks:
+        search.check_doublets()
     search.check_nuisances()
     if "genes" in data.checks:
         search.check_genes()
-    if "doublets" in data.checks:
-        search.check_doublets()
     search.check_annotations()
     texts = {level: search.texts(groups) for level, groups in search.levels.items()}
     return texts if search.marks else {}

@@ -189,7 +189,7 @@ def _reads(clues: Clues) -> Sign | None:
     return Sign(_zeros(clues)) if clues.are_counts else None
 
 
-def _panel(clues: Clues) -> Sign | None:
+def _skewed_integers(clues: Clues) -> Sign | None:
     if not clues.whole or not _LEAST_PANEL <= clues.n_features < MANY_FEATURES or clues.top <= 10:
         return None
     values = clues.glimpse.filled
@@ -198,7 +198,13 @@ def _panel(clues: Clues) -> Sign | None:
         return None
     if np.median(values.var(axis=0) / values.mean(axis=0)) < 1:
         return None
-    return Sign(f"skewed whole numbers in {clues.n_features} features", clues.zero_share > 0.05)
+    return Sign(f"skewed whole numbers in {clues.n_features} features", False)
+
+
+def _panel(clues: Clues) -> Sign | None:
+    """With fewer features, a sample's total says more of its type than of its depth."""
+    sure = clues.n_features >= 15 and (clues.zero_share > 0.05 or _antibodies(clues))
+    return Sign(sign.evidence) if sure and (sign := _skewed_integers(clues)) else None
 
 
 def _spectra(clues: Clues) -> Sign | None:
@@ -241,7 +247,8 @@ ASSAYS = (
     Assay("counts of antibodies", _named_counts(_antibodies), "log-counts", _CELLS),
     Assay("counts of molecules (UMI)", _molecules, "log-counts", (*_CELLS, "genes")),
     Assay("counts of reads", _reads, "log-counts", ("droplets", "genes")),
-    Assay("counts of a small panel", _panel, "log", ("genes",)),
+    Assay("counts of a small panel", _panel, "log-counts", ("doublets", "genes")),
+    Assay("counts of a few features", _skewed_integers, "log", ("genes",)),
     Assay("spectra, as of NMR", _spectra, "ranks"),
     Assay("expression that is not logged", _expression, "log", _PROTEINS),
     Assay("logged counts", _logged_counts, "none", ("doublets", "genes")),

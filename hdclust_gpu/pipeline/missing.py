@@ -10,6 +10,8 @@ _MOST_SAMPLES, _MOST_VALUES, _MOST_SEEDS = 1000, 2**23, 300
 _ALIKE = 0.7  # The correlation of two patterns of gaps that share half of their variance.
 _N_BANDS = 5
 _RARELY = 0.25
+#: Features are faint if they exceed under a third of those that were seen; by chance, a half.
+_FAINT = 1 / 3
 #: Standard deviations below the median: just under the least of a few thousand values.
 _BELOW = 4
 
@@ -60,9 +62,9 @@ def _shared_patterns(gaps: np.ndarray) -> list[np.ndarray]:
 def lacked_by_groups(matrix: Matrix, engine: Engine) -> np.ndarray:
     """Mark the features that one set of samples lacks, though it was measured deeply enough.
 
-    A shallow run loses its faintest features, and more of them with every step down. So a feature
-    counts only if the same samples have most others that are as abundant, and have about as many
-    of all the rest as the other samples do.
+    A shallow run loses its faintest features, and more of them with every step down. So the
+    features must not be faint, and the same samples must have most others that are as abundant, and
+    about as many of all the rest as the other samples do.
     """
     n_samples, n_features = matrix.shape
     samples = spaced(n_samples, min(_MOST_SAMPLES, max(100, _MOST_VALUES // n_features)))
@@ -78,7 +80,9 @@ def lacked_by_groups(matrix: Matrix, engine: Engine) -> np.ndarray:
         members = _unit_columns(group[:, None])[:, 0] @ unit >= _ALIKE
         inside = gaps[group].mean(axis=0)
         excess = inside - gaps[~group].mean(axis=0)
-        if excess[~members].sum() < excess[members].sum() / 2:
+        seen = np.sort(levels[inside < 0.5])
+        faint = np.searchsorted(seen, levels[members]).sum() <= _FAINT * len(seen) * members.sum()
+        if not faint and excess[~members].sum() < excess[members].sum() / 2:
             sizes, others, absent = (
                 np.bincount(bands, weights, _N_BANDS)
                 for weights in (None, ~members, inside * ~members)
