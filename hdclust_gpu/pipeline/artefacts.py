@@ -27,7 +27,9 @@ _MOST_SAMPLES, _MOST_PROFILED, _LEAST_PER_GROUP = 50_000, 3000, 100
 #: Compositions that differ less are one. Related cell types differ by several times as much.
 _ONE_COMPOSITION = 0.02
 _ONE_WAY = 0.9  # The share of a difference that has one sign, where a common factor makes it.
-_MOST_CATEGORIES = 50  # With more distinct numbers, an annotation is an amount.
+#: A few filled values in a sample move it too little to make a group.
+_GAP_SHARE, _GAP_FEATURES = 0.05, 10
+_MOST_CATEGORIES = 50  # More distinct numbers are amounts, unless they number plates or the like.
 #: By the name of the check: the genes, what they show, and the cure.
 _GENE_CHECKS = {
     "mito": ("the mitochondrial share", "remove dying cells, or use --exclude genes:mito"),
@@ -146,6 +148,12 @@ class _Search:
             # A type with more RNA has other genes too, which depth alone does not give.
             if name in (DEPTH, DETECTED) and self.profiles.divergence(*pair) > _ONE_COMPOSITION:
                 return None
+            if name == GAPS:
+                shares = self.data.nuisances[GAPS]
+                first, second = (shares[np.isin(self.found.groups, side)].mean() for side in pair)
+                if abs(first - second) < max(_GAP_SHARE, _GAP_FEATURES / len(self.data.reasons)):
+                    return None
+                evidence = f"{first:.0%} against {second:.0%}"
             if name == TOTALS:
                 effects = self.profiles.effects(*pair)
                 if abs(effects.sum()) < (2 * _ONE_WAY - 1) * np.abs(effects).sum():
@@ -200,7 +208,7 @@ class _Search:
     def check_annotations(self) -> None:
         data, seen, expected = self.data, [], []
         for name, values in data.unadjusted.items():
-            cure = f"--adjust-for (adjust_for=) finds clusters that do not follow the {name}"
+            cure = f"--adjust-for finds clusters that do not follow the {name}"
             self.report(f"the {name}", cure, partial(self.follows, self.tally(values, False)))
         if data.annotations is None:
             return
@@ -216,7 +224,8 @@ class _Search:
                 continue
             if data.batches is not None and _determines(data.batches[self.some], codes):
                 continue
-            kind, few = column.dtype.kind, len(distinct) <= min(_MOST_CATEGORIES, len(codes) / 2)
+            kind, few = column.dtype.kind, len(distinct) <= len(codes) / 2
+            few = few and (len(distinct) <= _MOST_CATEGORIES or is_technical(heading))
             amount = kind in "iufM" and not (few and (kind != "f" or (distinct % 1 == 0).all()))
             values = np.where(codes < 0, np.nan, column.rank() if amount else codes)
             tally = Tally.of(self.found.groups[self.some], values, len(self.homes), amount)

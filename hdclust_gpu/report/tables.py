@@ -54,6 +54,7 @@ class GroupRow:
     home: Badge
     parts: list[str]
     support: str
+    artefact: str
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ def group_rows(
         if "confidence" in samples:
             confidence = samples.groupby("cluster")["confidence"].mean().to_dict()
     evidence = findings.evidence.get(groups.level)
+    artefacts = dict(enumerate(findings.artefacts.get(groups.level, ())))
     rows = []
     for group, size in sizes.items():
         home = groups.homes[group] if group >= 0 else -1
@@ -121,6 +123,7 @@ def group_rows(
             badge(str(home), home),
             [finer.name(part) for part in parts] if len(parts) > 1 else [],
             chance(evidence.support[group]) if evidence and group >= 0 else "",
+            plain(artefacts.get(group, ""), 600),
         )
         rows.append(row)
     return rows

@@ -30,12 +30,14 @@ def answer(findings: Findings) -> list[str]:
         lines = *prediction.lines(findings), _agreement(findings)
         return [f"{claim}{aside(detail)}.", *filter(None, lines)]
     parts = (
+        _left_out,
         _merges,
         verdicts.boundaries_line,
         verdicts.confounded_line,
         untested_line,
         verdicts.subclusters_line,
         support_line,
+        _artefacts,
         verdicts.gradient_line,
         verdicts.subsample_line,
         ranking.features_line,
@@ -60,7 +62,41 @@ def label_columns(findings: Findings) -> dict[str, str]:
 
 def unclustered(findings: Findings) -> str:
     """Return the method's word for the samples of cluster -1."""
+    if n_left_out := _n_left_out(findings):
+        own = np.count_nonzero(findings.labels < 0) > n_left_out
+        return f"{method_of(findings).unclustered} or " * bool(own) + "too few counts"
     return method_of(findings).unclustered
+
+
+def _n_left_out(findings: Findings) -> int:
+    return findings.record.get("transform", {}).get("n_too_few_counts", 0)
+
+
+def _left_out(findings: Findings) -> str:
+    if not (n_left_out := _n_left_out(findings)):
+        return ""
+    asked = findings.record["settings"].get("min_counts") is not None
+    least = count(findings.record["transform"]["min_counts"], "count")
+    return (
+        f"Left out as cluster -1: {count(n_left_out, 'sample' if asked else 'empty droplet')} with "
+        f"fewer than {least} (--min-counts changes that)."
+    )
+
+
+def _artefacts(findings: Findings) -> str:
+    """Name the groups of each cause. The cautions have the evidence and the cure."""
+    suspects: dict[str, list[str]] = {}
+    named: set[tuple[str, int]] = set()
+    for level in findings.artefacts:
+        groups = groups_of(findings, "cluster" if level == "cluster" else "subcluster")
+        for group, text in enumerate(findings.artefacts[level]):
+            for cause in (each.rpartition(" (")[0] for each in text.split("); ") if each):
+                if (cause, groups.homes[group]) not in named:
+                    suspects.setdefault(cause, []).append(f"{level} {groups.name(group)}")
+                if level == "cluster":
+                    named.add((cause, group))
+    causes = [f"{series(own, 3)} ({plain(cause, 80)})" for cause, own in suspects.items()]
+    return f"Suspected artefacts: {'; '.join(causes)}." if causes else ""
 
 
 def _sizes(sizes: np.ndarray) -> str:
