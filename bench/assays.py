@@ -113,11 +113,14 @@ def _abundances(rng: Rng) -> np.ndarray:
     return X / X.sum(axis=1, keepdims=True)
 
 
-def _spectra(rng: Rng) -> np.ndarray:
+def _spectra(rng: Rng, gradient: float = 0.0) -> np.ndarray:
     """Eighty compounds of three peaks each, on a broad background, in samples of any dilution."""
     peaks = np.zeros((80, 400))
     peaks[np.repeat(np.arange(80), 3), rng.integers(0, 400, 240)] = rng.lognormal(2, 1.5, 240)
-    X = rng.lognormal(0, 0.7, (150, 80)) @ ndimage.gaussian_filter1d(peaks, 1.5)
+    logs = rng.normal(0, 0.7, (150, 80)) + gradient * rng.normal(size=(150, 1)) * rng.normal(
+        size=80
+    )
+    X = np.exp(logs) @ ndimage.gaussian_filter1d(peaks, 1.5)
     return _depths(rng, 150, 0.3) * (X + 0.2 * rng.lognormal(0, 0.3, X.shape))
 
 
@@ -148,6 +151,7 @@ POPULATIONS: dict[str, Callable[[Rng], object]] = {
     "panel": lambda rng: _counts(rng, 600, rng.lognormal(1, 1, 33)),
     "abundances": _abundances,
     "spectra": _spectra,
+    "spectra along a gradient": lambda rng: _spectra(rng, 0.7),
     "zeros for missing": _proteins,
     "the same, at two depths": lambda rng: _proteins(rng, depths=(22, 23.5)),
     "the same, along a gradient": lambda rng: _proteins(rng, 0.7),

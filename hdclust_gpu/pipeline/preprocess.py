@@ -310,7 +310,7 @@ class _Preparation:
             return replace(recipe, units=np.maximum(means, 1 / self.n_samples))
         elif kind == "ranks":
             scaled = "Scaled each sample to the median total, and r" if recipe.target_total else "R"
-            self.say(f"{scaled}eplaced each feature's values by the normal scores of their ranks.")
+            self.say(f"{scaled}eplaced each feature's values by their ranks.")
             some = filled.subset(spaced(self.n_samples, _RANKED_SAMPLES))
             values = self.engine.dense(
                 replace(recipe, kind="none").apply(some, self.engine), "Ranking"

@@ -91,7 +91,7 @@ def _preparation(findings: Findings) -> str:
         )
     elif done["kind"] == "ranks":
         scaled = "scaled to the median total per sample and " * ("target_total" in done)
-        sentences.append(f"Values were {scaled}replaced by normal scores within each feature.")
+        sentences.append(f"Values were {scaled}replaced by their ranks within each feature.")
     elif done["kind"] == "log":
         negative = ", with negative values taken as 0" if done.get("n_negative") else ""
         sentences.append(f"Values were transformed by log2(1 + x){negative}.")

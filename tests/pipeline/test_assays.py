@@ -85,9 +85,9 @@ def test_binary_peaks_without_names_are_a_guess_and_stay_sparse():
     np.testing.assert_allclose(values_of(found), expected)
 
 
-def test_ranks_are_normal_scores_of_the_scaled_values():
+def test_ranks_are_those_of_the_scaled_values():
     ranks = stats.rankdata(SPECTRA / SPECTRA.sum(axis=1, keepdims=True), axis=0)
-    error = stats.norm.cdf(values_of(prepared(SPECTRA))) - (ranks - 0.5) / 60
+    error = values_of(prepared(SPECTRA)) - (ranks - 0.5) / 60
     assert np.abs(error).max() < 0.035  # The knots are a thirty-third apart.
 
 

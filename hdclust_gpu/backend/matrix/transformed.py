@@ -1,7 +1,6 @@
 """Filled, transformed and standardised values, computed in float64 as blocks are read."""
 
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -23,14 +22,13 @@ from hdclust_gpu.backend.matrix.base import By, Derived, Matrix, Positions, as_i
 _PER_FEATURE = ("fills", "centres", "units", "knots")
 #: The quantiles between which ranks are interpolated. A power of two of intervals can be halved.
 KNOT_LEVELS = (np.arange(33) + 0.5) / 33
-_SCORES = np.array([NormalDist().inv_cdf(level) for level in KNOT_LEVELS])
 
 
-def _normal_scores(backend: Backend, values: Array, features: Array, knots: Array) -> Array:
+def _ranks(backend: Backend, values: Array, features: Array, knots: Array) -> Array:
     """Place each value between two of its feature's `knots`, by bisection."""
-    xp, scores = backend.xp, backend.asarray(_SCORES)
-    starts, knots = features * len(_SCORES), knots.reshape(-1)
-    places, step = xp.zeros(values.shape, np.int64), len(_SCORES) // 2
+    xp, n_knots = backend.xp, len(KNOT_LEVELS)
+    starts, knots = features * n_knots, knots.reshape(-1)
+    places, step = xp.zeros(values.shape, np.int64), n_knots // 2
     while step:
         places += step * (knots[starts + places + step] <= values)
         step //= 2
@@ -38,7 +36,7 @@ def _normal_scores(backend: Backend, values: Array, features: Array, knots: Arra
     shares = xp.where(
         values >= high, 1.0, (values - low) / xp.where(high > low, high - low, np.inf)
     )
-    return scores[places] + xp.maximum(shares, 0.0) * (scores[places + 1] - scores[places])
+    return (places + xp.maximum(shares, 0.0) + 0.5) / n_knots
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +57,7 @@ class Transform:
         "log-counts" and "tf-idf" take log(1 + x), and need `scales`. "unlog" undoes that
         logarithm, and "seen" gives 1 for all but 0.
     knots : ndarray of shape (n_features, len(KNOT_LEVELS)) or None
-        For "ranks", each feature's quantiles, which become those of a standard normal law.
+        For "ranks", each feature's quantiles, between which ranks run from 0 to 1.
     """
 
     kind: str = "none"
@@ -117,7 +115,7 @@ class Transform:
             values = xp.log1p(values)
         elif self.knots is not None:
             features = per_value(np.arange(len(self.knots))).astype(np.int64)
-            values = _normal_scores(backend, values, features, backend.asarray(self.knots))
+            values = _ranks(backend, values, features, backend.asarray(self.knots))
         elif self.kind == "unlog":
             values = xp.expm1(values)
         elif self.kind == "seen":
