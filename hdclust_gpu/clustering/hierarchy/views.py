@@ -28,6 +28,9 @@ KS_SIZES = tuple(_FEATURES_PER_COMPONENT * 4**step for step in range(4))
 _MANY_FEATURES = 256  # Up to here, each feature is also a direction of its own.
 _TIED = 0.1  # From this share of tied features on, the data are taken for counts.
 _MODULES, _MODULE_ROUNDS = 8, 4
+#: The share of the best loadings that a feature must reach. At a half, noise dilutes a module so
+#: much that a third of small, faint groups are lost.
+_MODULE_BAR = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +139,7 @@ def _module_view(backend: Backend, group: Group, start: View) -> View:
         sizes = np.abs(loadings)
         best = np.partition(sizes, -fewest, axis=1)[:, -fewest:]
         # Unrelated features load like standard normals; the bar rises with the best ones.
-        bar = np.minimum(np.maximum(2.0, best.mean(axis=1) / 2), best[:, 0])
+        bar = np.minimum(np.maximum(2.0, _MODULE_BAR * best.mean(axis=1)), best[:, 0])
         weights = np.where(sizes >= bar[:, None], loadings, 0.0)
         scores = to_host(group.values @ backend.asarray(weights.T, np.float32))
         scores = scores - scores.mean(axis=0, dtype=float)
