@@ -10,8 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 import hdclust_gpu as hd
+from hdclust_gpu.backend import open_engine
 from hdclust_gpu.cli.commands import app
 from hdclust_gpu.methods import methods_for
+from hdclust_gpu.pipeline.data import as_data
+from hdclust_gpu.pipeline.preprocess import prepare
+from hdclust_gpu.pipeline.settings import Settings
 from tests.gpu.samples import CLASSES, FORMS, NOISY, TALL, WIDE
 
 pytestmark = [
@@ -63,6 +67,17 @@ def test_a_prediction_gives_the_cpus_answer(gpu, form):
     stored = on_cpu("auto with a count")
     found = stored.predict(FORMS[form](gpu, COUNTS), backend="gpu", n_jobs=1)
     assert_array_equal(found.labels, stored.labels)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("transform", ["tf-idf", "ranks", "log"])
+def test_an_assay_is_prepared_as_on_the_cpu(gpu, transform, form):
+    X = 1000 * COUNTS * np.random.default_rng(0).uniform(1, 2, COUNTS.shape)  # "log" fills its 0s.
+    settings, values = Settings(0, transform=transform), []
+    for backend, given in (("cpu", X), ("gpu", FORMS[form](gpu, X))):
+        engine = open_engine(backend, 1, False)
+        values.append(engine.dense(prepare(as_data(given), settings, engine).matrix, "A test"))
+    assert_allclose(*values, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("command", ["run -k 2", "screen", "test --labels group"])
