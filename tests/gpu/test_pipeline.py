@@ -72,7 +72,7 @@ def test_a_prediction_gives_the_cpus_answer(gpu, form):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("transform", ["tf-idf", "ranks", "log"])
 def test_an_assay_is_prepared_as_on_the_cpu(gpu, transform, form):
-    X = 1000 * COUNTS * np.random.default_rng(0).uniform(1, 2, COUNTS.shape)  # "log" fills its 0s.
+    X = COUNTS * np.random.default_rng(0).integers(1000, 9000, COUNTS.shape)  # "log" fills its 0s.
     settings, values = Settings(0, transform=transform), []
     for backend, given in (("cpu", X), ("gpu", FORMS[form](gpu, X))):
         engine = open_engine(backend, 1, False)
