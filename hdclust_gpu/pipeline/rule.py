@@ -22,7 +22,10 @@ _LOGGED = 30  # No logarithm of a measurement is as high.
 
 @dataclass(frozen=True)
 class Look:
-    """Of the raw values other than 0: the shares that are whole and negative, and two quantiles."""
+    """Of the raw values other than 0: the shares that are whole and negative, and their sizes.
+
+    `top` is the largest value of a typical sample, so that a wild one does not count.
+    """
 
     whole: float
     negative: float
@@ -33,10 +36,11 @@ class Look:
     def of(cls, matrix: Matrix, engine: Engine) -> "Look":
         rows = np.arange(0, matrix.shape[0], 1 + matrix.shape[0] // _LOOKED_AT)
         values = Glimpse.of(matrix.subset(rows), engine).values
+        tops = np.nan_to_num(np.abs(values)).max(axis=1)
         if not len(values := values[np.isfinite(values) & (values != 0)]):
             return cls(0.0, 0.0, 0.0, 0.0)
         shares = (values % 1 == 0).mean(), (values < 0).mean()
-        return cls(*map(float, [*shares, *np.quantile(np.abs(values), [0.5, 0.99])]))
+        return cls(*map(float, [*shares, np.median(np.abs(values)), np.median(tops[tops > 0])]))
 
     @property
     def logged(self) -> bool:
@@ -52,8 +56,8 @@ class Look:
         signed = bool(recipe.target_total) and new.negative > 0.01
         logged = raw and new.logged and ((wide and self.whole > 0.5) or self.top > 10 * _LOGGED)
         counted = wide and new.whole == 1 and not new.negative
-        skewed = new.top > max(10 * self.top, 5 * new.median, _LOGGED)
-        if signed or logged or (self.logged and (counted or skewed)):
+        skewed = new.top > max(10 * self.top, 10 * new.median, _LOGGED)
+        if signed or logged or (self.logged and not raw and (counted or skewed)):
             raise InputError(
                 f"The new values are {new}, but the stored result was made from {self}. This is "
                 "another assay, or only one of the two is transformed. Give values of the kind "

@@ -188,6 +188,12 @@ def test_samples_that_cannot_be_labelled_are_refused_with_the_cure(stored, chang
         stored.predict(change(cells((10, 10), 1)[0]))
 
 
+def test_counts_are_refused_by_a_result_of_logged_values():
+    X = cells((20, 20), 0)[0]
+    with pytest.raises(hd.InputError, match=r"whole numbers.*made from fractions"):
+        hd.discover(np.log1p(X), random_state=0).predict(X)
+
+
 def test_results_without_a_rule_say_why():
     X = along(np.repeat([-8, 8], 15), np.random.default_rng(0))
     results = {
