@@ -46,6 +46,8 @@ class Assay:
         whole group, which is then evidence for it. "channels" are sorted as a cytometer's.
     total : float or None
         What "log-counts" scales to, if not to the median total.
+    has_depth : bool
+        Whether a sample's total may be technical. Global methylation, say, is biology.
     """
 
     name: str
@@ -53,6 +55,7 @@ class Assay:
     transform: str
     checks: tuple[str, ...] = ()
     total: float | None = None
+    has_depth: bool = True
 
 
 def _zeros(clues: Clues) -> str:
@@ -226,7 +229,7 @@ def _expression(clues: Clues) -> Sign | None:
 
 
 def _logged_counts(clues: Clues) -> Sign | None:
-    if clues.survey.look_logged and not clues.signed and clues.zero_share > 0.25:
+    if clues.survey.look_logged and not clues.signed and clues.zero_share > 0.25 and clues.top > 1:
         return Sign(f"fractions below 30, {clues.zero_share:.0%} of them 0")
     return None
 
@@ -237,8 +240,8 @@ ASSAYS = (
     Assay("transformed cytometry", _transformed_cytometry, "none", ("channels",)),
     Assay("cytometry or imaging", _cytometry, "arcsinh", ("channels",)),
     Assay("ATAC peaks", _peaks, "tf-idf", _CELLS),
-    Assay("genotypes", _genotypes, "none"),
-    Assay("methylation", _methylation, "none"),
+    Assay("genotypes", _genotypes, "none", has_depth=False),
+    Assay("methylation", _methylation, "none", has_depth=False),
     # An ordinary depth of amplicons, so that the rarest taxa that were seen have about one count.
     Assay("relative abundances", _abundances, "log-counts", total=10_000.0),
     Assay("intensities of proteins or metabolites", _intensities, "log", _PROTEINS),

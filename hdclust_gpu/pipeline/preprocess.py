@@ -113,15 +113,15 @@ class _Preparation:
             recipe = replace(recipe, fills=np.where(survey.n_missing, fills, recipe.fills))
         if of_counts or survey.may_be_counts or not survey.least.any():
             self.count_empty(samples.totals)
+        scaled = recipe.target_total or cytometry or survey.n_negative.any()
+        unscaled = assay.has_depth and not scaled
         if of_counts and assay.total is None:
             self.nuisances[DEPTH] = samples.totals
         elif kind == "none" and assay.name == "logged counts":
             seen = transformed(filled, Transform("seen"))
             self.nuisances[DETECTED] = summarize(seen, self.engine).totals
-        elif not (recipe.target_total or cytometry or survey.n_negative.any()):
-            counted = survey.may_be_counts and assay.name != "genotypes"
-            if counted or clues.glimpse.share_a_size():
-                self.nuisances[TOTALS] = samples.totals
+        elif unscaled and (survey.may_be_counts or clues.glimpse.share_a_size()):
+            self.nuisances[TOTALS] = samples.totals
 
         matrix = recipe.apply(filled, self.engine, samples)
         # Zeros and small counts are transformed quickly on each pass, and on a GPU all values are.
