@@ -26,13 +26,17 @@ from bench.common import print_table, shared_data
 from bench.labelled import load
 
 TRANSFERS = ("ding", *(f"pbmc_3_chemistries:{batch}" for batch in range(3)), "snare_rna", "lohoff")
-#: The types are those that the publications call distinct, with over ten samples in each half.
+#: These, and the last three sets of withheld types, took no part in the design.
+ASIDE = "villani:0", "starmap:0", "hashed_lines", "osmfish"
 WITHHELD = {
     "baron_human": ("beta", "acinar", "endothelial"),
     "pbmc3k": ("B",),
     "sc_celseq2_5cl_p1": ("A549", "H2228"),
     "hmp": ("Stool",),
     "flowsom": ("B cells",),
+    "hashed_lines": ("K562", "HEK"),
+    "puram": ("Fibroblast",),
+    "fetal_liver": ("Mesenchymal Cell",),
 }
 ONE = {"n_jobs": 1, "progress": False}
 
@@ -87,7 +91,7 @@ def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def transfer(keys: Sequence[str]) -> None:
     rows = []
-    for key in keys or (*TRANSFERS, "baron_human"):
+    for key in keys or (*TRANSFERS, "baron_human", *ASIDE):
         old, old_classes, new, classes = cohorts(key)
         result = run(old)
         found = result.predict(new, **ONE)
@@ -166,7 +170,7 @@ def forced(kinds: Sequence[str], n_runs: int = 4, n_cohorts: int = 30) -> None:
 
 def cost(keys: Sequence[str]) -> None:
     rows = []
-    for key in ("ding", *(keys or ("ding", "baron_human", "snare_rna", "flowsom"))):
+    for key in ("ding", *(keys or ("ding", "baron_human"))):
         old, _, new, _ = cohorts(key)
         ran, result = seconds(lambda old=old: run(old))
         predicted = seconds(lambda result=result, new=new: result.predict(new, **ONE))[0]

@@ -19,7 +19,7 @@ LEAST_COHORT = 30
 _ALONE, _BOUNDS = 0.995, (3.0, 5.0)
 #: A suspect is unlike too, if nearly all of its neighbours are new samples and strange. Ordinary
 #: strays, such as doublets, have ordinary or stored neighbours. With a bar of 0.5, more of a close
-#: type is set apart, but so is a tenth of another chemistry.
+#: type is set apart, but so is a tenth of another chemistry's cells.
 _SUSPECT, _STRANGE = 0.5, 1.0
 _NEIGHBOURS, _NEARLY_ALL = 9, 7
 _USUAL = 2.0  # Up to this strangeness, a sample helps to line its batch up.
