@@ -67,7 +67,7 @@ def discover(
     min_counts : int, optional
         Samples with a smaller total get the label -1. By default, empty droplets do; 0 keeps all.
     exclude : str or sequence of str, optional
-        Features to leave out: names, patterns such as "MT-*" (in any case), or the sets
+        Features to leave out: names, patterns such as ``"MT-*"`` (in any case), or the sets
         "genes:mito", "genes:cycle" and "genes:sex".
     known : sequence or name of an annotation, optional
         Classes to compare the clusters with. They do not steer the clustering.
