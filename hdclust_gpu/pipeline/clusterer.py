@@ -106,13 +106,11 @@ class HDClust(ClusterMixin, Estimator):
             warn("There are too few samples that differ to cluster, so all get the label 0.")
             self.labels_, self.subclusters_ = np.zeros((2, n_samples), np.int64)
             return self
-        options = self._machine
+        options: dict[str, Any] = self._machine
         options.update(transform=self.preprocess, random_state=self.random_state)
         self.result_ = discover(X, self.n_clusters, alpha=self.alpha, **options)
-        self.labels_, self.subclusters_ = (
-            self.result_.labels.copy(),
-            self.result_.subclusters.copy(),
-        )
+        self.labels_ = self.result_.labels.copy()
+        self.subclusters_ = self.result_.subclusters.copy()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
