@@ -42,16 +42,6 @@ def catalogue() -> pd.DataFrame:
     return table.assign(aside=table.groupby("kind").cumcount() % 3 == 0)
 
 
-def _filled(X: np.ndarray | sparse.csr_matrix) -> np.ndarray | sparse.csr_matrix:
-    """Fill gaps as the command does: by the median, in features that lack at most a fifth."""
-    if not np.isnan(X.data if sparse.issparse(X) else X).any():
-        return X
-    dense = X.toarray() if sparse.issparse(X) else X
-    dense = dense[:, np.isnan(dense).mean(axis=0) <= 0.2]
-    dense = np.where(np.isnan(dense), np.nanmedian(dense, axis=0), dense)
-    return sparse.csr_matrix(dense) if sparse.issparse(X) else dense
-
-
 def load(name: str) -> Labelled:
     unlisted = "benchmark", "", False
     folder, kind, aside = unlisted if name == ONE_POPULATION else catalogue().loc[name]
@@ -61,7 +51,7 @@ def load(name: str) -> Labelled:
     else:
         arrays = stored["data"], stored["indices"], stored["indptr"]
         X = sparse.csr_matrix(arrays, tuple(stored["shape"]))
-    X = _filled(X.astype(np.float32))
+    X = X.astype(np.float32)
     return Labelled(name, kind, bool(aside), X, stored["labels"], stored.get("batch"))
 
 
