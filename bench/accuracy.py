@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.cluster import KMeans
+from sklearn.impute import SimpleImputer
 from sklearn.metrics import silhouette_score
 from threadpoolctl import threadpool_limits
 
@@ -36,11 +37,12 @@ def components(X: np.ndarray | sparse.csr_matrix, transform: str) -> object:
     """Scanpy's tutorial up to 50 components, after the transform that `discover` chose."""
     import scanpy as sc
 
-    cells = sc.AnnData(X.copy())
+    gaps = np.isnan(X.data if sparse.issparse(X) else X).any()
+    cells = sc.AnnData(SimpleImputer(strategy="median").fit_transform(X) if gaps else X.copy())
     if transform == "log-counts":
         sc.pp.filter_genes(cells, min_cells=3)
         sc.pp.normalize_total(cells)
-    if transform != "none":
+    if transform not in ("none", "ranks"):
         sc.pp.log1p(cells)
     if cells.n_vars > 2000 and transform == "log-counts":
         sc.pp.highly_variable_genes(cells, n_top_genes=2000, subset=True)
