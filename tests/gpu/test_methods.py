@@ -182,7 +182,8 @@ def test_every_public_name_with_a_backend_is_tried():
         if (inspect.isfunction(member) or hasattr(member, "fit"))
         and "backend" in inspect.signature(member).parameters
     }
-    assert with_backend == {name.split()[0] for name in CALLS} | {"discover"}  # test_pipeline.py
+    in_test_pipeline = {"discover", "HDClust"}
+    assert with_backend == {name.split()[0] for name in CALLS} | in_test_pipeline
 
 
 def test_vectors_and_labels_may_be_on_the_device(gpu):

@@ -80,6 +80,14 @@ def test_an_assay_is_prepared_as_on_the_cpu(gpu, transform, form):
     assert_allclose(*values, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_the_estimator_gives_the_cpus_answer(gpu, form):
+    X, expected = FORMS[form](gpu, COUNTS), on_cpu("auto with a count").labels
+    model = hd.HDClust(2, backend="gpu", n_jobs=1, random_state=0).fit(X)
+    assert_array_equal(model.labels_, expected)
+    assert_array_equal(model.predict(X), expected)
+
+
 @pytest.mark.parametrize("command", ["run -k 2", "screen", "test --labels group"])
 def test_the_command_runs_on_the_gpu(gpu, tmp_path, command):
     X, classes = WIDE[:16, :12], CLASSES[:16]

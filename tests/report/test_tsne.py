@@ -78,7 +78,7 @@ def test_one_group_shows_its_most_variable_features():
         np.zeros(50, int),
         nothing,
         nothing > 0,
-        markers.astype({"feature": int}),
+        [markers.astype({"feature": int}).rename(columns={"cluster": "group"})],
         0,
         engine,
     )
@@ -88,7 +88,8 @@ def test_one_group_shows_its_most_variable_features():
 def test_the_sketch_of_many_samples_keeps_the_rarest_group():
     labels = np.repeat([0, 1, 2], [99_900, 93, 7])
     X = np.random.default_rng(0).normal(size=(len(labels), 3))
-    markers = made.findings((60,)).markers.astype({"feature": int})
+    table = made.findings((60,)).markers.astype({"feature": int})
+    markers = [table.rename(columns={"cluster": "group"})]
     engine, all_three = open_engine(backend="cpu", n_jobs=1), np.ones(3, bool)
     sketch = draw_sketch(as_matrix(X), labels, X[0], all_three, markers, 0, engine, X[:, :2])
     sizes = np.bincount(labels[sketch.samples])
