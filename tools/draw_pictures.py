@@ -63,11 +63,11 @@ def result(figure: Figure) -> None:
 
 
 def hierarchy(figure: Figure) -> None:
-    """A continuum with two crowded ends, and two groups apart from it."""
+    """A bent continuum, and two groups apart from it."""
     rng = np.random.default_rng(0)
-    position = rng.beta(0.7, 0.7, 700)
+    position = rng.random(700)
     X = rng.normal(size=(1100, 300))
-    X[:700, :60] += 2 * np.exp(-(((position[:, None] - rng.random(60)) / 0.3) ** 2))
+    X[:700, :60] += 3 * np.exp(-(((position[:, None] - rng.random(60)) / 0.3) ** 2))
     X[700:950, 60:80] += 2
     X[950:, 80:100] += 2
     found = hd.discover(X, random_state=0)
