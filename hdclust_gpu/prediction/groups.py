@@ -8,13 +8,12 @@ import numpy as np
 from hdclust_gpu.clustering.hierarchy.assign import fit_mixture, means_of
 from hdclust_gpu.clustering.hierarchy.valley import ONE_DEVIATION
 from hdclust_gpu.labels import members_of
-from hdclust_gpu.prediction.reference import Reference
+from hdclust_gpu.prediction.reference import MOST_LEVERAGE, Reference
 
 #: A subcluster's covariance leans on the pooled one by this many samples for each dimension.
 _PRIOR_PER_DIMENSION = 2
 #: And the median and the spread of its distances on those of all, by so many samples.
 _PRIOR_MEDIAN, _PRIOR_SPREAD = 3, 30
-_MOST_LEVERAGE = 0.9
 
 
 class Fit(NamedTuple):
@@ -64,7 +63,7 @@ class Groups:
             )
             squares = ((own @ shape.T) ** 2).sum(axis=1)
             self._shapes.append(self.whiten @ shape.T)
-            distances.append(_logged(squares / (1 - np.minimum(squares / weight, _MOST_LEVERAGE))))
+            distances.append(_logged(squares / (1 - np.minimum(squares / weight, MOST_LEVERAGE))))
         self._medians = _shrunk_quantiles(distances, ONE_DEVIATION[1], _PRIOR_MEDIAN)
         excess = [own - median for own, median in zip(distances, self._medians, strict=True)]
         # No group is trusted to be tighter than a Gaussian, of whose log distance this is the SD.

@@ -13,12 +13,12 @@ from hdclust_gpu.backend.base import to_host
 from hdclust_gpu.backend.kernels.spread import find_ties
 from hdclust_gpu.backend.linalg import group_moments, times, transposed_times
 from hdclust_gpu.backend.matrix import rescaled
-from hdclust_gpu.backend.resources import memory_limit
+from hdclust_gpu.clustering.hierarchy.group import loadable_values
 from hdclust_gpu.labels import codes_of, draw_from_groups
 
 #: Samples that are stored, and the fewest of each piece among them.
 _N_STORED, _LEAST_OF_PIECE = 5000, 30
-_FEWEST_STORED, _BYTES_PER_VALUE = 300, 32  # Under a memory limit, as in the search.
+_FEWEST_STORED = 300  # Under a memory limit, as in the search.
 #: The usual number of variable features, or so many for each direction if that is more.
 _N_FEATURES, _FEATURES_PER_AXIS = 2000, 25
 #: Together with the above, this keeps the stored arrays under 8 MB of text.
@@ -28,7 +28,7 @@ _MOST_BATCHES = 16  # The largest ones show the directions in which batches diff
 #: A feature that is mostly 0 has a small variance and rare large values, so its unit is widened
 #: by this many times the median variance. From 1 to 4, the accuracy is the same.
 _RARE_FLOOR = 2.0
-_MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.9
 _MOST_ERROR = 0.5  # A correction for more would be noisier than the axis.
 _FOR_TIES = 200  # Samples that show the steps of a feature with tied values.
 _ROUNDING = 1e-4  # What float32 sums may differ by, in coordinates whose noise is about 1.
@@ -177,7 +177,7 @@ def _as_if_new(values: np.ndarray, slopes: np.ndarray, design: np.ndarray) -> np
     """
     products = values @ slopes
     own = np.einsum("ij,ij->i", values, values) - np.einsum("ij,ij->i", products, design)
-    leverages = np.minimum(np.einsum("ij,ij->i", design, design), _MOST_LEVERAGE)
+    leverages = np.minimum(np.einsum("ij,ij->i", design, design), MOST_LEVERAGE)
     return products - design * (own / (1 - leverages))[:, None]
 
 
@@ -203,7 +203,7 @@ def fit_reference(
     """
     inside = np.flatnonzero(pieces >= 0)
     pieces = codes_of(pieces[inside])
-    room = memory_limit() // (_BYTES_PER_VALUE * min(matrix.shape[1], _N_FEATURES))
+    room = loadable_values() // min(matrix.shape[1], _N_FEATURES)
     count = max(int(np.clip(room, _FEWEST_STORED, _N_STORED)), 2 * int(pieces.max() + 1))
     drawn = draw_from_groups(pieces, count, _LEAST_OF_PIECE, 0)
     rows, n_rows = inside[drawn], len(drawn)

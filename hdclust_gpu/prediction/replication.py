@@ -12,14 +12,13 @@ from hdclust_gpu.backend import stream
 from hdclust_gpu.clustering.hierarchy.assign import means_of
 from hdclust_gpu.clustering.hierarchy.batches import pvalue_within
 from hdclust_gpu.clustering.hierarchy.boundaries import describe
-from hdclust_gpu.clustering.hierarchy.trial import Cut
+from hdclust_gpu.clustering.hierarchy.trial import BLUR, Cut
 from hdclust_gpu.clustering.hierarchy.valley import valley_evidence, valley_pvalue
 from hdclust_gpu.findings import FAILS, MIN_SIZE, REPLICATES, UNDECIDED, Split
 from hdclust_gpu.labels import members_of
 from hdclust_gpu.prediction.groups import Groups
 
 _TEST = "valley test along the stored axis"
-_BLUR = 0.55  # As in the search, noise of this many steps hides the gaps between tied values.
 _ENOUGH = 2000  # Samples on the smaller side. Beyond that, both sides are thinned alike.
 _MOST_STRAYS = 0.25  # Of a side, beyond the valley. With more, it is another boundary's valley.
 _FAR = 1000.0  # Scores have the sides at about -1 and 1, and are kept as float16.
@@ -194,7 +193,7 @@ class Replication:
         some = rng.random(len(rows), np.float32) < _ENOUGH / fewer
         rows, side = rows[some], side[some]
         scores = np.concatenate(axis.scores)[some].astype(float)
-        blurred = scores + _BLUR * axis.step * rng.standard_normal(len(rows))
+        blurred = scores + BLUR * axis.step * rng.standard_normal(len(rows))
         evidence, divided = _evidence(blurred, side, known[rows])
         pvalue, batches = float(valley_pvalue(np.array(evidence))), batches[rows]
         if within := batches.min() < batches.max():

@@ -28,7 +28,7 @@ from hdclust_gpu.clustering.hierarchy.views import BY_KS, KS_SIZES, SINGLE, View
 #: cutoff by this factor is plain: it needs no second look, in other views or on rotations.
 LEAST_PVALUE = 1e-4
 #: Noise of this many steps smooths values on a lattice, even 0 and 1, into one mode.
-_BLUR = 0.55
+BLUR = 0.55
 #: The evidence that a deep valley has for each sample of its smaller side. Equal Gaussians have
 #: so much from about 4 standard deviations apart.
 DEEP = 0.1
@@ -91,7 +91,7 @@ def _blurred(
         view: view.weights[:, tied] * steps[tied] for view in {each.view for each in candidates}
     }
     largest = [np.abs(along @ moves[view][: len(along)]).max() for view, _, along, _ in candidates]
-    return scores + np.outer(largest, _BLUR * rng.standard_normal(scores.shape[1]))
+    return scores + np.outer(largest, BLUR * rng.standard_normal(scores.shape[1]))
 
 
 def _choose(
